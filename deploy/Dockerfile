@@ -1,0 +1,17 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t oblivious-relay .
+
+FROM rust:1-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked --bin oblivious-relay \
+ && deploy/image-root.sh target/release/oblivious-relay /out
+
+FROM scratch
+COPY --from=build /out/root /
+COPY --from=build --chown=65532:65532 /out/state /var/lib/oblivious-relay
+# The ACME cache goes here: the only path that the relay writes to.
+ENV STATE_DIRECTORY=/var/lib/oblivious-relay
+# A number, so that Kubernetes can verify runAsNonRoot.
+USER 65532:65532
+ENTRYPOINT ["/usr/local/bin/oblivious-relay"]
+CMD ["serve", "--config", "/etc/oblivious-relay/relay.yaml"]
