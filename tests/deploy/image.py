@@ -1,0 +1,103 @@
+"""The Dockerfile's final stage, built around a local binary, and pods made from it."""
+
+import json
+import re
+import tempfile
+from pathlib import Path
+
+from support import BINARY, DEPLOY, run
+
+# What a runtime does for a read-only root, in a mount namespace that ends with the process.
+ENTER = """
+root=$1 user=$2; shift 2
+mount --bind -o ro "$root" "$root"
+while [ "$1" != -- ]; do mount --bind -o ro "$1" "$root$2"; shift 2; done; shift
+exec chroot --userspec="$user" --groups="${user#*:}" "$root" "$@"
+"""
+
+
+class Image:
+    def __init__(self, directory):
+        self.directory = directory
+        dockerfile = DEPLOY / "Dockerfile"
+        # The build stage needs a registry, so only its last step is run, here.
+        script, out = re.search(
+            r"&& (\S+) target/release/oblivious-relay /(\S+)", dockerfile.read_text()
+        ).groups()
+        run(DEPLOY.parent / script, BINARY, directory / "build" / out)
+        self.buildah(
+            *("build", "--isolation=chroot", "--pull-never", "--tag=relay"),
+            f"--build-context=build={directory / 'build'}",
+            *("--file", dockerfile, DEPLOY.parent),
+        )
+        inspected = json.loads(self.buildah("inspect", "--type=image", "relay"))
+        self.config = inspected["OCIv1"]["config"]
+
+    def buildah(self, *arguments):
+        return run(
+            *("buildah", "--storage-driver=vfs", "--log-level=error"),
+            *("--root", self.directory / "store", "--runroot", self.directory / "run"),
+            *arguments,
+        ).strip()
+
+    def container(self):
+        return self.buildah("from", "--pull-never", "relay")
+
+    def root(self):
+        """The file system of a new container."""
+        return Path(self.buildah("mount", self.container()))
+
+    def volume(self, files, mode=0o444, group=0):
+        """A directory that holds `files`, given as {name: text}."""
+        directory = Path(tempfile.mkdtemp(dir=self.directory))
+        directory.chmod(0o755)
+        for name, text in files.items():
+            (directory / name).write_text(text)
+            (directory / name).chmod(mode)
+            run("chgrp", str(group), directory / name)
+        return directory
+
+    def command(self, mounts, arguments=None, user=None, env=()):
+        """Runs the image on a read-only root. `mounts` is {path inside: path outside}."""
+        root = self.root()
+        pairs = []
+        for inside, outside in mounts.items():
+            target = root / inside.lstrip("/")
+            if outside.is_dir():
+                target.mkdir(parents=True, exist_ok=True)
+            else:
+                target.touch()
+            pairs += [outside, inside]
+        return [
+            *("env", "-i", "PATH=/usr/sbin:/usr/bin", *self.config["Env"], *env),
+            *("unshare", "--mount", "sh", "-ec", ENTER, "sh"),
+            *(root, user or self.config["User"], *pairs, "--"),
+            *self.config["Entrypoint"],
+            *(arguments or self.config["Cmd"]),
+        ]
+
+    def pod_command(self, release, secrets):
+        """Runs a release's pod as a kubelet would. `secrets` is {name: {key: text}}."""
+        context = release.pod["securityContext"]
+        config_map = release.one("ConfigMap")
+        volumes = {}
+        for volume in release.pod["volumes"]:
+            if secret := volume.get("secret"):
+                files = secrets[secret["secretName"]]
+                source = self.volume(files, secret["defaultMode"], context["fsGroup"])
+            else:
+                assert volume["configMap"]["name"] == config_map["metadata"]["name"]
+                source = self.volume(config_map["data"])
+            volumes[volume["name"]] = source
+
+        container = release.container
+        return self.command(
+            {m["mountPath"]: volumes[m["name"]] for m in container["volumeMounts"]},
+            container["args"],
+            f"{context['runAsUser']}:{context['runAsGroup']}",
+            [
+                f"{key}={value}"
+                for source in container.get("envFrom", [])
+                for key, value in secrets[source["secretRef"]["name"]].items()
+            ],
+        )

@@ -1,0 +1,190 @@
+"""What the Helm chart renders, and what it refuses."""
+
+from pathlib import Path
+
+import helm_python as helm
+import kubernetes_validate
+import pytest
+import yaml
+from chart import CHART, MANUAL, Release
+from support import BINARY, run
+
+ROUTES = [{"path": "/", "gateway": "https://gateway.example/ohttp"}]
+EVERY_OPTION = yaml.safe_load(Path(__file__).with_name("every-option.yaml").read_text())
+
+
+def values(config=None, **others):
+    return {"config": {"routes": ROUTES} | (config or {})} | others
+
+
+each_release = pytest.mark.parametrize(
+    "given",
+    [values(), EVERY_OPTION, *MANUAL],
+    ids=["routes-only", "every-option", "manual-balancer", "manual-ingress"],
+)
+
+
+@each_release
+def test_lint_passes(given):
+    report = helm.lint(CHART, given, strict=True, kube_version="v1.25.0")
+    assert report["total_charts_linted"] == 1
+    assert not report["errors"]
+
+
+@each_release
+@pytest.mark.parametrize("version", ["1.25", "1.37"])
+def test_objects_fit_the_kubernetes_schemas(given, version):
+    for manifest in Release(given).objects:
+        # The validator has no schemas for custom resources.
+        if manifest["kind"] not in ("Certificate", "ServiceMonitor"):
+            kubernetes_validate.validate(manifest, version, strict=True)
+
+
+@each_release
+def test_pods_meet_the_restricted_profile(given):
+    release = Release(given)
+    pod, container = release.pod, release.container
+    assert pod["automountServiceAccountToken"] is False
+    assert pod["securityContext"]["runAsNonRoot"] is True
+    assert pod["securityContext"]["runAsUser"] != 0
+    assert pod["securityContext"]["seccompProfile"] == {"type": "RuntimeDefault"}
+    assert container["securityContext"] == {
+        "allowPrivilegeEscalation": False,
+        "readOnlyRootFilesystem": True,
+        "capabilities": {"drop": ["ALL"]},
+    }
+    assert not {"hostNetwork", "hostPID", "hostIPC"} & set(pod)
+    assert all(set(v) <= {"name", "configMap", "secret"} for v in pod["volumes"])
+
+
+def test_routes_alone_give_two_spread_replicas_with_a_private_admin_port():
+    release = Release(values())
+    kinds = sorted(o["kind"] for o in release.objects)
+    assert kinds == ["ConfigMap", "Deployment", "PodDisruptionBudget", "Service"]
+    assert release.one("Deployment")["spec"]["replicas"] == 2
+    service = release.one("Service")["spec"]
+    assert service["ports"] == [{"name": "http", "port": 80, "targetPort": "public"}]
+    assert "plain HTTP" in release.notes
+
+    [by_node, by_zone] = release.pod["topologySpreadConstraints"]
+    for selector in (
+        service["selector"],
+        release.one("PodDisruptionBudget")["spec"]["selector"]["matchLabels"],
+        by_node["labelSelector"]["matchLabels"],
+        by_zone["labelSelector"]["matchLabels"],
+    ):
+        assert selector.items() <= release.template["metadata"]["labels"].items()
+
+
+@pytest.mark.parametrize("kind", ["LoadBalancer", "NodePort"])
+def test_a_public_service_keeps_client_addresses(kind):
+    service = Release(values(service={"type": kind})).one("Service")
+    assert service["spec"]["externalTrafficPolicy"] == "Local"
+
+
+def test_optional_objects_refer_to_each_other():
+    release = Release(EVERY_OPTION)
+    services = {s["metadata"]["name"]: s for s in release.all("Service")}
+    deployment = release.one("Deployment")
+
+    ingress = release.one("Ingress")["spec"]
+    backend = ingress["rules"][0]["http"]["paths"][0]["backend"]["service"]
+    [port] = services[backend["name"]]["spec"]["ports"]
+    assert (port["name"], port["targetPort"]) == (backend["port"]["name"], "public")
+    certificate = release.one("Certificate")["spec"]
+    assert ingress["tls"][0]["secretName"] == certificate["secretName"]
+    assert "tls" not in yaml.safe_load(release.config_text)["listen"][0]
+
+    monitor = release.one("ServiceMonitor")["spec"]
+    wanted = monitor["selector"]["matchLabels"].items()
+    [scraped] = [
+        s for s in services.values() if wanted <= s["metadata"]["labels"].items()
+    ]
+    assert scraped["spec"]["clusterIP"] == "None"
+    assert scraped["spec"]["ports"][0]["name"] == monitor["endpoints"][0]["port"]
+    assert scraped["metadata"]["labels"][monitor["jobLabel"]] == "oblivious-relay"
+
+    scaled = release.one("HorizontalPodAutoscaler")["spec"]["scaleTargetRef"]
+    assert scaled["name"] == deployment["metadata"]["name"]
+    assert "replicas" not in deployment["spec"]
+
+
+def test_a_network_policy_closes_the_admin_port_unless_told_otherwise():
+    policy = Release(values(networkPolicy={"enabled": True})).one("NetworkPolicy")
+    assert policy["spec"]["ingress"] == [{"ports": [{"port": "public"}]}]
+    assert policy["spec"]["policyTypes"] == ["Ingress"]
+
+
+def test_the_longest_release_name_gives_valid_distinct_services():
+    services = Release(EVERY_OPTION, name="r" * 53).all("Service")
+    names = {s["metadata"]["name"] for s in services}
+    assert len(names) == 2
+    assert max(map(len, names)) <= 63
+
+
+@pytest.mark.parametrize(
+    ("timeouts", "seconds"),
+    [
+        ({}, 15 + 180),
+        (None, 0 + 30),
+        ({"shutdown_delay": 0, "drain": 0}, 0),
+        ({"shutdown_delay": 7, "drain": "45"}, 52),
+        ({"shutdown_delay": "500ms", "drain": "1m30s"}, 91),
+        ({"shutdown_delay": 1.5, "drain": "1h 5m"}, 3902),
+    ],
+)
+def test_the_grace_period_outlasts_the_shutdown(timeouts, seconds):
+    pod = Release(values({"timeouts": timeouts})).pod
+    assert pod["terminationGracePeriodSeconds"] == seconds + 5
+
+
+@pytest.mark.parametrize(
+    ("change", "restarts"),
+    [
+        ({"routes": [{"path": "/b", "mint": "https://mint.example"}]}, False),
+        ({"log": {"level": "debug"}}, False),
+        ({"limits": {"max_in_flight": 9}}, False),
+        ({"listen": [{"address": "[::]:8080"}]}, True),
+        ({"admin": {"address": "[::]:9458"}}, True),
+        ({"workers": 4}, True),
+        ({"log": {"format": "text"}}, True),
+        ({"limits": {"max_connections": 9}}, True),
+    ],
+)
+def test_pods_roll_only_for_what_cannot_be_reloaded(change, restarts):
+    before, after = Release(values()), Release(values(change))
+    assert before.config_text != after.config_text
+    assert (before.template != after.template) == restarts
+
+
+@pytest.mark.parametrize(
+    "given",
+    [values(), EVERY_OPTION, {"config": {"discovery": {"purposes": ["cashu"]}}}],
+    ids=["routes-only", "every-option", "discovery-only"],
+)
+def test_the_relay_accepts_the_rendered_config(given, tmp_path):
+    (tmp_path / "relay.yaml").write_text(Release(given).config_text)
+    run(BINARY, "check", "--config", tmp_path / "relay.yaml")
+
+
+@pytest.mark.parametrize(
+    ("given", "complaint"),
+    [
+        ({}, "set config.routes"),
+        (values(replicas=3), "replicas"),
+        (values(service={"type": "Public"}), "/service/type"),
+        (values({"admin": None}), "admin"),
+        (values({"listen": [{"address": "127.0.0.1:8080"}]}), "/listen/0/address"),
+        (values({"timeouts": {"drain": "${DRAIN}"}}), "grace period"),
+        (values(certificate={"enabled": True}), "dnsNames"),
+        (values(ingress={"enabled": True}), "hosts"),
+        (values(ingress={"enabled": True, "hosts": ["a.example"]}), "trusted_proxies"),
+        (
+            values({"listen": [{"address": "[::]:8443", "tls": {"acme": {}}}]}),
+            "certificate.enabled",
+        ),
+    ],
+)
+def test_mistakes_are_refused_by_name(given, complaint):
+    with pytest.raises(helm.HelmError, match=complaint):
+        Release(given)
