@@ -1,0 +1,190 @@
+//! `check`.
+
+use std::{
+    io::{Write, stderr},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use bytesize::ByteSize;
+use clap::Args;
+use http::StatusCode;
+use serde_json::{Value, json};
+use tracing::level_filters::LevelFilter;
+
+use super::{
+    Error, block_on,
+    report::{Problem, Report},
+};
+use crate::{
+    config::{self, Config, ListenerTls, Loaded, Location, LogFormat, Route, RouteLimits},
+    demo::wallet,
+    gateway::{Gateway, Pools},
+    telemetry::log,
+};
+
+#[derive(Args)]
+#[command(after_help = "Example:\n  oblivious-relay check --config relay.yaml --online")]
+pub struct Arguments {
+    /// The config file
+    #[arg(long, short, value_name = "FILE", env = "OBLIVIOUS_RELAY_CONFIG")]
+    config: PathBuf,
+    /// Also contact each mint and gateway; no sealed request is sent
+    #[arg(long)]
+    online: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: Arguments) -> Result<(), Error> {
+    let Loaded { config, warnings } = config::load_file(&arguments.config).0?;
+    for warning in &warnings {
+        let _ = writeln!(stderr(), "warning: {warning}");
+    }
+    let mut report = Report::new(arguments.json);
+    report.print(&summary(&config));
+    if arguments.online {
+        // Google's reason for refusing a token arrives as a warning.
+        let has_tokens = config
+            .relay
+            .routes
+            .iter()
+            .any(|route| route.gateway.written.credentials.google.is_some());
+        log::start(if has_tokens { LevelFilter::WARN } else { LevelFilter::OFF }, LogFormat::Text);
+        block_on(1, async {
+            let pools = Pools::new();
+            for route in &config.relay.routes {
+                contact(route, &pools, &mut report).await;
+            }
+            Ok(())
+        })?;
+    }
+    let routes: Vec<Value> = (config.relay.routes.iter())
+        .map(|route| json!({ "name": route.name, "host": route.host, "path": route.shown_path(), "to": destination(route) }))
+        .collect();
+    report.finish(json!({ "routes": routes, "warnings": warnings }))
+}
+
+async fn contact(route: &Route, pools: &Arc<Pools>, report: &mut Report) -> Option<()> {
+    let gateway = Gateway::new(&route.gateway, &route.name, pools);
+    let step = |what: &str| format!("{} {what}", route.name);
+    if route.gateway.written.credentials.google.is_some() {
+        report
+            .step(&step("token"), async {
+                Ok((gateway.await_token().await?, "Google issued a token".into()))
+            })
+            .await?;
+    }
+    if let Location::Mint(mint) = &route.gateway.location {
+        let asking = async { Ok(((), format!("{mint} names {}", gateway.ask_mint(mint).await?))) };
+        report.step(&step("mint"), asking).await?;
+    }
+    if let Some(purpose) = route.gateway.purposes.first() {
+        let asking =
+            async { Ok((gateway.site().await?, format!("the gateway lists \"{}\"", purpose.0))) };
+        report.step(&step("purpose"), asking).await?;
+    }
+    let connecting = async {
+        let site = gateway.site().await?;
+        let status = site.knock().await?;
+        let detail = format!("{} answers (a bare GET got {status})", site.endpoint.url);
+        match status {
+            // Where clients bring the credentials, the relay alone has none.
+            StatusCode::UNAUTHORIZED if route.forward_request_headers.is_empty() => {
+                Err(Problem::new(detail, "check the route's `auth` and `headers`"))
+            }
+            StatusCode::BAD_GATEWAY
+            | StatusCode::SERVICE_UNAVAILABLE
+            | StatusCode::GATEWAY_TIMEOUT => Err(Problem::new(
+                detail,
+                "the gateway is down behind its own proxy; tell its operator",
+            )),
+            _ => Ok((site, detail)),
+        }
+    };
+    let site = report.step(&step("gateway"), connecting).await?;
+    let keys_url = site.keys_url()?;
+    let fetching = async {
+        let keys = site.keys().await?.body;
+        match wallet::looks_like_keys(&keys) {
+            true => Ok(((), format!("{} bytes from {keys_url}", keys.len()))),
+            false => Err(Problem::new(
+                format!("{keys_url} gives no key configuration"),
+                "check keys_url",
+            )),
+        }
+    };
+    report.step(&step("keys"), fetching).await
+}
+
+fn summary(config: &Config) -> String {
+    let mut lines = Vec::new();
+    for listener in &config.server.listeners {
+        let tls = match &listener.tls {
+            None => "plain HTTP".into(),
+            Some(ListenerTls::Files(identity)) => {
+                format!(
+                    "HTTPS, certificate valid until {}",
+                    humantime::format_rfc3339_seconds(identity.not_after)
+                )
+            }
+            Some(ListenerTls::Acme(acme)) => {
+                format!("HTTPS by ACME for {}", acme.domains.join(", "))
+            }
+        };
+        let proxied = if listener.proxy_protocol { ", PROXY protocol" } else { "" };
+        lines.push(format!("listen  {}  {tls}{proxied}", listener.address));
+    }
+    lines.extend(config.server.admin.map(|address| format!("admin   {address}")));
+
+    let mut rows =
+        vec![["ROUTE", "HOST", "PATH", "TO", "PER CLIENT", "MAX BODY"].map(String::from)];
+    let row = |name: &str, host: &str, path: &str, to, limits: &RouteLimits| {
+        let rate =
+            limits.per_client.map_or("off".into(), |rate| format!("{rate}, burst {}", rate.burst));
+        [
+            name.into(),
+            host.into(),
+            path.into(),
+            to,
+            rate,
+            ByteSize(limits.max_request_body).to_string(),
+        ]
+    };
+    for route in &config.relay.routes {
+        rows.push(row(
+            &route.name,
+            route.host.as_deref().unwrap_or("*"),
+            route.shown_path(),
+            destination(route),
+            &route.limits,
+        ));
+    }
+    if let Some(discovery) = &config.relay.discovery {
+        let purposes: Vec<&str> = discovery.purposes.iter().map(|purpose| &*purpose.0).collect();
+        let to = format!("any that lists {}", purposes.join(" or "));
+        rows.push(row(config::DISCOVERED_ROUTE, "*", "/https://...", to, &config.relay.limits));
+    }
+    format!("{}\n\n{}\n\nThe config is valid.", lines.join("\n"), table(&rows))
+}
+
+fn destination(route: &Route) -> String {
+    match &route.gateway.location {
+        Location::Gateway(url) => url.to_string(),
+        Location::Mint(url) => format!("mint {url}"),
+    }
+}
+
+fn table<const N: usize>(rows: &[[String; N]]) -> String {
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.len())));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}

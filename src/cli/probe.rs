@@ -1,0 +1,253 @@
+//! `probe`.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use clap::Args;
+use http::{
+    HeaderMap, HeaderValue, Method,
+    header::{ACCEPT, CONTENT_TYPE},
+};
+use ohttp::KeyConfig;
+use serde_json::{Value, json};
+
+use super::{
+    Error,
+    report::{Problem, Report},
+};
+use crate::{
+    config::{self, ClientTls, Mistakes, Transport},
+    demo::wallet::{self, Opened},
+    failure::Failure,
+    gateway::{Connector, Fetched, KEYS_TYPE, Pools},
+    relay::wallet_url,
+    wire::url::{Url, WELL_KNOWN_GATEWAY},
+};
+
+/// As long as a wallet waits.
+const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_ANSWER: usize = 16 * 1024 * 1024;
+
+const EXAMPLES: &str = "\
+Examples:
+  oblivious-relay probe https://relay.example/mint-a --target https://mint-a.example/v1/info
+  oblivious-relay probe https://relay.example/https://gateway.example/ --target https://mint.example/v1/keys";
+
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The relay's URL for one gateway
+    relay_url: String,
+    /// What to GET, inside the encryption
+    #[arg(long, value_name = "URL")]
+    target: String,
+    /// Where the gateway's keys are [default: ask the relay, else the gateway's well-known path]
+    #[arg(long, value_name = "URL")]
+    keys: Option<String>,
+    /// Extra root certificates
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+struct Probe {
+    connector: Connector,
+    relay: Url,
+    target: Url,
+    keys: Option<Url>,
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Error> {
+    let probe = Probe::new(&arguments).map_err(|mistake| Mistakes(vec![mistake]))?;
+    let mut report = Report::new(arguments.json);
+    let answer = probe.run(&mut report).await.map(|opened| {
+        let body = String::from_utf8_lossy(&opened.body);
+        report.print(&format!("\n{body}"));
+        json!({ "status": opened.status, "body": body })
+    });
+    report.finish(json!({ "answer": answer }))
+}
+
+impl Probe {
+    fn new(arguments: &Arguments) -> Result<Self, String> {
+        let url = |name, text: &str| Url::parse(text).map_err(|why| format!("{name}: {why}"));
+        let extra_roots = arguments.ca_file.as_ref().map(|path| {
+            let pem = std::fs::read(path).map_err(|error| format!("cannot be read: {error}"));
+            pem.and_then(|pem| config::read_roots(&pem))
+                .map_err(|why| format!("--ca-file: {} {why}", path.display()))
+        });
+        let tls =
+            ClientTls { extra_roots: extra_roots.transpose()?.unwrap_or_default(), identity: None };
+        Ok(Self {
+            relay: url("RELAY_URL", &arguments.relay_url)?,
+            target: url("--target", &arguments.target)?,
+            keys: arguments.keys.as_deref().map(|text| url("--keys", text)).transpose()?,
+            connector: Connector::new(
+                &Pools::new(),
+                Arc::new(Transport { tls, ..Transport::default() }),
+            ),
+        })
+    }
+
+    async fn run(&self, report: &mut Report) -> Option<Opened> {
+        let mut keys = report.step("keys", self.fetch_keys()).await?;
+        let sealing = async {
+            let (sealed, opener) = wallet::seal_get(&mut keys, &self.target).map_err(|why| {
+                Problem::new(why, "check that the keys are the gateway's current ones")
+            })?;
+            let detail = format!("GET {} is now {} sealed bytes", self.target, sealed.len());
+            Ok(((sealed, opener), detail))
+        };
+        let (sealed, opener) = report.step("encrypt", sealing).await?;
+        let answer = report.step("relay", self.post(sealed)).await?;
+        let sealed = report.step("gateway", async { gateway_verdict(answer) }).await?;
+        let opening = async {
+            let fix =
+                "the answer was changed on the way, or is not from the gateway that has these keys";
+            let opened = wallet::open(opener, &sealed)
+                .ok_or(Problem::new("the answer cannot be decrypted", fix))?;
+            Ok((opened, "the answer is authentic".into()))
+        };
+        let opened = report.step("decrypt", opening).await?;
+        let verdict = async {
+            let detail = format!(
+                "{} answered {} with {} bytes",
+                self.target,
+                opened.status,
+                opened.body.len()
+            );
+            match opened.status {
+                ..400 => Ok(((), detail)),
+                _ => Err(Problem::new(
+                    detail,
+                    "the relay and gateway work; check --target, and that the gateway may reach it",
+                )),
+            }
+        };
+        report.step("target", verdict).await;
+        Some(opened)
+    }
+
+    async fn fetch_keys(&self) -> Result<(KeyConfig, String), Problem> {
+        let mut url = self.keys.clone().unwrap_or(self.relay.clone());
+        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(KEYS_TYPE))]);
+        let mut answer = self.fetch(&url, Method::GET, &headers, Bytes::new()).await?;
+        // Other relays serve no keys, and a wallet then asks the gateway itself.
+        let is_unrouted = answer.status != 405 && answer.headers.contains_key("proxy-status");
+        if self.keys.is_none() && answer.status.is_client_error() && !is_unrouted {
+            let origin =
+                wallet_url::origin(self.relay.path()).unwrap_or(self.target.origin.clone());
+            url = origin
+                .with_path(WELL_KNOWN_GATEWAY)
+                .map_err(|why| Problem::new(why, "check --target"))?;
+            let with_hint = |problem: Problem| Problem {
+                detail: format!("the relay serves no keys here, and {}", problem.detail),
+                fix: "name the gateway's keys with --keys".into(),
+            };
+            answer =
+                self.fetch(&url, Method::GET, &headers, Bytes::new()).await.map_err(with_hint)?;
+        }
+        if let Some(problem) = relay_problem(&answer) {
+            return Err(problem);
+        }
+        match wallet::read_keys(&answer.body).filter(|_| answer.status.is_success()) {
+            Some(keys) => Ok((keys, format!("{} bytes from {url}", answer.body.len()))),
+            None if wallet::looks_like_keys(&answer.body) => Err(Problem::new(
+                format!("the keys from {url} use a cipher that probe lacks"),
+                "test with a wallet; the relay itself passes any cipher through",
+            )),
+            None => Err(Problem::new(
+                format!("{url} answered {} with no keys", answer.status),
+                "name the gateway's keys with --keys",
+            )),
+        }
+    }
+
+    async fn post(&self, sealed: Vec<u8>) -> Result<(Fetched, String), Problem> {
+        let headers =
+            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("message/ohttp-req"))]);
+        let answer = self.fetch(&self.relay, Method::POST, &headers, sealed.into()).await?;
+        match relay_problem(&answer) {
+            Some(problem) => Err(problem),
+            None => Ok((answer, format!("{} passed an answer back", self.relay))),
+        }
+    }
+
+    async fn fetch(
+        &self,
+        url: &Url,
+        method: Method,
+        headers: &HeaderMap,
+        body: Bytes,
+    ) -> Result<Fetched, Problem> {
+        let fetching = async {
+            self.connector
+                .endpoint(url.clone())?
+                .fetch(method, headers, body, MAX_ANSWER, PATIENCE)
+                .await
+        };
+        fetching.await.map_err(|failure| {
+            let fix = match failure {
+                Failure::TlsCertificate => {
+                    "check the certificate's names and dates; trust a private CA with --ca-file"
+                }
+                Failure::ResponseTimeout => "the server took over 30 s; see its log",
+                other => other.fix(),
+            };
+            Problem::new(
+                format!("{url} cannot be reached from here ({})", failure.describe().label),
+                fix,
+            )
+        })
+    }
+}
+
+/// A relay marks its own answers with `Proxy-Status`.
+fn relay_problem(answer: &Fetched) -> Option<Problem> {
+    let status = answer
+        .headers
+        .get("proxy-status")?
+        .to_str()
+        .ok()
+        .filter(|status| status.contains("error="))?;
+    let document: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    let detail = format!(
+        "the relay answered {} ({status}) {}",
+        answer.status,
+        document["detail"].as_str().unwrap_or_default()
+    );
+    let fix = match answer.status.as_u16() {
+        403 => {
+            "the relay does not serve this gateway; add a route for it, or have it opt in to discovery"
+        }
+        404 | 405 => "check the host and path of RELAY_URL against the relay's routes",
+        429 | 503 => "the relay is at a limit; wait, or raise the limit",
+        500.. => {
+            "the hop from relay to gateway is broken; run `oblivious-relay check --online` on the relay's machine"
+        }
+        _ => "see the relay's limits for this route",
+    };
+    Some(Problem::new(detail.trim_end(), fix))
+}
+
+fn gateway_verdict(answer: Fetched) -> Result<(Bytes, String), Problem> {
+    if answer.status.is_success() && answer.has_type("message/ohttp-res") {
+        let detail = format!("{} with {} sealed bytes", answer.status, answer.body.len());
+        return Ok((answer.body, detail));
+    }
+    let start =
+        String::from_utf8_lossy(&answer.body[..answer.body.len().min(200)]).replace('\n', " ");
+    let fix = match answer.status.as_u16() {
+        400 | 422 => {
+            "the gateway could not decrypt; check that the keys are this gateway's current ones"
+        }
+        401 | 403 => {
+            "the gateway does not accept the relay; check the route's `auth`, `headers` and `tls`"
+        }
+        500.. => "the gateway, or a proxy in front of it, is failing; see its log",
+        _ => "this is no gateway's answer; check the path in the route's `gateway` URL",
+    };
+    Err(Problem::new(format!("answered {} without a sealed response: {start}", answer.status), fix))
+}

@@ -1,0 +1,132 @@
+//! The `listen` section.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use super::{Acme, ListenAddress, Listener, ListenerTls, pem, reader::Node, units};
+use crate::wire::{
+    address::is_public,
+    url::{Host, Url},
+};
+
+const DEFAULT_ADDRESS: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
+
+pub fn read(listen: &Node, has_trusted_proxies: bool) -> Vec<Listener> {
+    let mut listeners: Vec<Listener> = Vec::new();
+    for node in listen.items() {
+        let Some(listener) = listener(&node, has_trusted_proxies) else { continue };
+        let any_port =
+            matches!(listener.address, ListenAddress::Tcp(address) if address.port() == 0);
+        if !any_port && listeners.iter().any(|other| other.address == listener.address) {
+            node.mistake("another listener has this address; remove one");
+        }
+        listeners.push(listener);
+    }
+    if listeners.is_empty() {
+        listeners.push(Listener {
+            address: ListenAddress::Tcp(DEFAULT_ADDRESS),
+            proxy_protocol: false,
+            tls: None,
+        });
+    }
+    listeners
+}
+
+pub fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+    text.parse()
+        .map_err(|_| "expected an IP address and a port, like 127.0.0.1:8080 or \"[::]:443\"")
+}
+
+fn listener(node: &Node, has_trusted_proxies: bool) -> Option<Listener> {
+    let address = match node.is_section() {
+        true => {
+            node.expect_keys(&["address", "proxy_protocol", "tls", "mode"]);
+            address(&node.get("address"), &node.get("mode"))
+        }
+        false => address(node, &node.get("mode")),
+    };
+    let proxy_protocol = node.get("proxy_protocol").parse(units::flag).unwrap_or(false);
+    let tls_section = node.section("tls", &["cert_file", "key_file", "acme"]);
+    let tls = tls(&tls_section);
+    if let Some(ListenAddress::Tcp(address)) = address
+        && !has_trusted_proxies
+    {
+        if proxy_protocol {
+            node.get("proxy_protocol")
+                .mistake("needs the load balancer's addresses in trusted_proxies");
+        } else if !tls_section.has_content()
+            && (address.ip().is_unspecified() || is_public(address.ip()))
+        {
+            node.warn(
+                "plain HTTP on a public address with no trusted proxy; add `tls`, \
+                 or list the TLS terminator in trusted_proxies",
+            );
+        }
+    }
+    Some(Listener { address: address?, proxy_protocol, tls })
+}
+
+fn address(node: &Node, mode: &Node) -> Option<ListenAddress> {
+    let text = if node.is_set() { node.text()? } else { DEFAULT_ADDRESS.to_string() };
+    if let Some(path) = text.strip_prefix("unix:") {
+        let mode = mode.parse(|text| match u32::from_str_radix(text, 8) {
+            Ok(mode) if mode <= 0o777 => Ok(mode),
+            _ => Err("expected permissions in quotes, like \"0660\""),
+        });
+        return Some(ListenAddress::Unix { path: node.resolve(path), mode });
+    }
+    if mode.is_set() {
+        mode.mistake("only a unix: address has a mode; remove it");
+    }
+    node.accept(socket_address(&text)).map(ListenAddress::Tcp)
+}
+
+fn tls(tls: &Node) -> Option<ListenerTls> {
+    let identity = pem::identity(tls);
+    if !tls.has_key("acme") {
+        return identity.map(ListenerTls::Files);
+    }
+    if identity.is_some() {
+        tls.mistake("has both acme and cert_file; keep one");
+    }
+    acme(&tls.section("acme", &["domains", "contact", "cache_dir", "directory", "ca_file"]))
+        .map(|acme| ListenerTls::Acme(acme.into()))
+}
+
+fn acme(acme: &Node) -> Option<Acme> {
+    let names = acme.get("domains");
+    if names.items().is_empty() {
+        names.mistake("missing; list the relay's public names, like [relay.example]");
+    }
+    let mut domains = names.parse_each(|text| match Host::parse(text) {
+        Ok(Host::Name(name)) => Ok(String::from(name)),
+        _ => Err("expected a host name like relay.example, with no scheme, port or wildcard"),
+    });
+    domains.sort();
+    domains.dedup();
+    let contact = acme.get("contact").parse(|text| match text.contains('@') {
+        true => Ok(format!("mailto:{}", text.trim_start_matches("mailto:"))),
+        false => Err("expected an e-mail address"),
+    });
+    let cache_dir = acme.get("cache_dir").file_path().unwrap_or_else(|| {
+        let state = std::env::var_os("STATE_DIRECTORY");
+        state.map_or_else(|| acme.resolve("acme"), |state| PathBuf::from(state).join("acme"))
+    });
+    let directory = acme.get("directory").parse(|text| match Url::parse(text)? {
+        url if url.origin.https => Ok(url),
+        _ => Err("an ACME directory must be https://"),
+    });
+    let roots = acme.get("ca_file").parse_file(pem::read_roots).unwrap_or_default();
+    Some(Acme {
+        domains,
+        contact,
+        cache_dir,
+        directory: directory.or(Url::parse(LETS_ENCRYPT).ok())?,
+        roots,
+    })
+}

@@ -1,0 +1,294 @@
+//! Walks the YAML tree and collects every mistake with its key path. Messages never quote a
+//! value, since it may be a secret.
+
+use std::{
+    cell::RefCell,
+    collections::HashMap,
+    fs::{self, File},
+    io::Read,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    rc::Rc,
+};
+
+use serde_yaml::Value;
+
+use super::{Config, Loaded, Mistakes};
+
+const MAX_FILE: u64 = 4 * 1024 * 1024;
+
+pub struct Reader {
+    base: PathBuf,
+    mistakes: RefCell<Vec<(String, String)>>,
+    warnings: RefCell<Vec<(String, String)>>,
+    contents: RefCell<HashMap<PathBuf, Rc<[u8]>>>,
+    sources: RefCell<Sources>,
+}
+
+/// The files that a config was made from, as they were when read.
+#[derive(Clone, Default, PartialEq)]
+pub struct Sources(HashMap<PathBuf, Option<Stamp>>);
+
+/// Taken through symbolic links, so that swapping a link changes it too.
+type Stamp = (u64, u64, i64, i64);
+
+/// A place in the tree. An absent key is a null.
+pub struct Node<'a> {
+    reader: &'a Reader,
+    path: String,
+    value: &'a Value,
+}
+
+impl Reader {
+    pub fn new(base: &Path) -> Self {
+        Self {
+            base: base.to_owned(),
+            mistakes: RefCell::default(),
+            warnings: RefCell::default(),
+            contents: RefCell::default(),
+            sources: RefCell::default(),
+        }
+    }
+
+    pub fn root<'a>(&'a self, value: &'a Value) -> Node<'a> {
+        Node { reader: self, path: String::new(), value }
+    }
+
+    pub fn read_file(&self, path: &Path) -> Result<Rc<[u8]>, String> {
+        if let Some(bytes) = self.contents.borrow().get(path) {
+            return Ok(bytes.clone());
+        }
+        self.sources.borrow_mut().0.insert(path.to_owned(), stamp(path));
+        let mut bytes = Vec::new();
+        File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes)).map_err(
+            |error| format!("cannot be read: {error}; check the path and its permissions"),
+        )?;
+        if bytes.len() as u64 > MAX_FILE {
+            return Err("is over 4 MiB; check that it is the right file".into());
+        }
+        let bytes = Rc::<[u8]>::from(bytes);
+        self.contents.borrow_mut().insert(path.to_owned(), bytes.clone());
+        Ok(bytes)
+    }
+
+    pub fn finish(
+        self,
+        config: Config,
+        place: impl Fn(&str) -> String,
+    ) -> (Result<Loaded, Mistakes>, Sources) {
+        let lines = |notes: Vec<(String, String)>| -> Vec<String> {
+            notes.iter().map(|(key, message)| format!("{}: {message}", place(key))).collect()
+        };
+        let result = match lines(self.mistakes.take()) {
+            none if none.is_empty() => Ok(Loaded { config, warnings: lines(self.warnings.take()) }),
+            mistakes => Err(Mistakes(mistakes)),
+        };
+        (result, self.into_sources())
+    }
+
+    pub fn into_sources(self) -> Sources {
+        self.sources.into_inner()
+    }
+}
+
+impl Sources {
+    /// The same files as they are now.
+    pub fn current(&self) -> Sources {
+        Sources(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
+    }
+}
+
+fn stamp(path: &Path) -> Option<Stamp> {
+    let file = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
+    Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+impl<'a> Node<'a> {
+    pub fn get(&self, key: &str) -> Node<'a> {
+        let path = match self.path.as_str() {
+            "" => key.to_owned(),
+            parent => format!("{parent}.{key}"),
+        };
+        Node { reader: self.reader, path, value: self.value.get(key).unwrap_or(&Value::Null) }
+    }
+
+    /// The section at `key`, which may hold only `known` keys.
+    pub fn section(&self, key: &str, known: &[&str]) -> Node<'a> {
+        let section = self.get(key);
+        section.expect_keys(known);
+        section
+    }
+
+    pub fn expect_keys(&self, known: &[&str]) {
+        if self.is_set() && !self.is_section() {
+            return self.mistake(format!(
+                "expected `key: value` lines; the keys are {}",
+                known.join(", ")
+            ));
+        }
+        for (key, node) in self.entries() {
+            if known.contains(&key) {
+                continue;
+            }
+            let typed = key.trim().to_lowercase();
+            let likeness =
+                |candidate: &&&str| (strsim::jaro_winkler(&typed, candidate) * 100.0) as u8;
+            node.mistake(
+                match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 82) {
+                    _ if key.contains('\u{a0}') => {
+                        "the key has a no-break space; use plain spaces".into()
+                    }
+                    Some(best) => format!("unknown key; did you mean `{best}`?"),
+                    None => format!(
+                        "unknown key; check its indentation. The keys here are {}",
+                        known.join(", ")
+                    ),
+                },
+            );
+        }
+    }
+
+    pub fn entries(&self) -> Vec<(&'a str, Node<'a>)> {
+        let keys = self.value.as_mapping().into_iter().flat_map(|map| map.keys());
+        keys.filter_map(|key| {
+            if !key.is_string() {
+                self.mistake("a key is not text; put it in quotes");
+            }
+            key.as_str().map(|key| (key, self.get(key)))
+        })
+        .collect()
+    }
+
+    /// A list's items. A single value counts as a list of one.
+    pub fn items(&self) -> Vec<Node<'a>> {
+        let node = |path, value| Node { reader: self.reader, path, value };
+        match self.value {
+            Value::Null => Vec::new(),
+            Value::Sequence(items) => (items.iter().enumerate())
+                .map(|(index, item)| node(format!("{}[{index}]", self.path), item))
+                .collect(),
+            single => vec![node(self.path.clone(), single)],
+        }
+    }
+
+    pub fn is_set(&self) -> bool {
+        !self.value.is_null()
+    }
+
+    pub fn has_key(&self, key: &str) -> bool {
+        self.value.get(key).is_some()
+    }
+
+    pub fn is_section(&self) -> bool {
+        self.value.is_mapping()
+    }
+
+    pub fn is_fraction(&self) -> bool {
+        self.value.is_f64()
+    }
+
+    /// False for a section with nothing under it.
+    pub fn has_content(&self) -> bool {
+        self.value.as_mapping().map_or(self.is_set(), |map| !map.is_empty())
+    }
+
+    /// A scalar with `${VAR}` filled in. `None` if it is absent or wrong.
+    pub fn text(&self) -> Option<String> {
+        self.accept(self.scalar()?)
+    }
+
+    /// Like [`Node::text`], for a first look that notes no mistake.
+    pub fn quiet_text(&self) -> Option<String> {
+        self.scalar()?.ok()
+    }
+
+    fn scalar(&self) -> Option<Result<String, String>> {
+        Some(match self.value {
+            Value::Null => return None,
+            Value::Bool(flag) => Ok(flag.to_string()),
+            // Helm writes large integers as 1e+06, which Rust's floats print in full.
+            Value::Number(number) if number.is_f64() => Ok(number.as_f64()?.to_string()),
+            Value::Number(number) => Ok(number.to_string()),
+            Value::String(text) if text.contains('\u{fffd}') => {
+                Err("the value is not valid UTF-8; save the file as UTF-8".into())
+            }
+            Value::String(text) if text.starts_with(['“', '”', '‘', '’']) => {
+                Err("the value has typographic quotes; use plain \" or none".into())
+            }
+            Value::String(text) => expand(text.trim()),
+            _ => Err("expected a single value; put it in quotes if it has brackets or a !".into()),
+        })
+    }
+
+    pub fn parse<T, E: Into<String>>(&self, parse: impl FnOnce(&str) -> Result<T, E>) -> Option<T> {
+        self.accept(parse(&self.text()?))
+    }
+
+    pub fn parse_each<T, E: Into<String>>(&self, parse: impl Fn(&str) -> Result<T, E>) -> Vec<T> {
+        self.items().iter().filter_map(|item| item.parse(&parse)).collect()
+    }
+
+    /// A path, which starts at the config file if it is relative.
+    pub fn file_path(&self) -> Option<PathBuf> {
+        self.text().map(|text| self.resolve(&text))
+    }
+
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.reader.base.join(path)
+    }
+
+    /// Reads the file that this value names.
+    pub fn parse_file<T>(&self, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> Option<T> {
+        let path = self.file_path()?;
+        if path.as_os_str().as_encoded_bytes().contains(&b'\n') {
+            return self.accept(Err("expected the name of a file, not its contents"));
+        }
+        let parsed = self.reader.read_file(&path).and_then(|bytes| parse(&bytes));
+        self.accept(parsed.map_err(|mistake| format!("{} {mistake}", path.display())))
+    }
+
+    /// Notes a mistake if the value is absent.
+    pub fn required(self, fix: &str) -> Self {
+        if !self.is_set() {
+            self.mistake(format!("missing; {fix}"));
+        }
+        self
+    }
+
+    pub fn accept<T, E: Into<String>>(&self, result: Result<T, E>) -> Option<T> {
+        result.map_err(|mistake| self.mistake(mistake)).ok()
+    }
+
+    pub fn mistake(&self, message: impl Into<String>) {
+        self.reader.mistakes.borrow_mut().push((self.path.clone(), message.into()));
+    }
+
+    pub fn warn(&self, message: impl Into<String>) {
+        self.reader.warnings.borrow_mut().push((self.path.clone(), message.into()));
+    }
+}
+
+fn expand(mut rest: &str) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, after)) = rest.split_once("${") {
+        expanded.push_str(before);
+        if before.ends_with('$') {
+            expanded.push('{');
+            rest = after;
+            continue;
+        }
+        let is_name = |name: &str| {
+            !name.is_empty()
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        };
+        let Some((name, after)) = after.split_once('}').filter(|(name, _)| is_name(name)) else {
+            return Err("write a variable as ${NAME}, or $${ for a literal ${".into());
+        };
+        let value = std::env::var(name).map_err(|_| {
+            format!("the environment variable {name} is not set; set it, or write the value here")
+        })?;
+        expanded.push_str(value.trim_end_matches(['\r', '\n']));
+        rest = after;
+    }
+    Ok(expanded + rest)
+}

@@ -1,0 +1,344 @@
+//! The `routes` section, and the limits that a route inherits from the top level.
+
+use std::{collections::HashSet, num::NonZeroU32, sync::Arc, time::Duration};
+
+use http::{HeaderName, header::AUTHORIZATION};
+use percent_encoding::percent_decode_str;
+
+use super::{credentials, header_names, pem, reader::Node, settings::*, units};
+use crate::wire::url::{Host, Origin, Url};
+
+const CASHU_PURPOSE: &str = "Cashu 2253f530-151f-4800-a58e-c852a8dc8cff";
+const PAYJOIN_PURPOSE: &str = "BIP77 454403bb-9f7b-4385-b31f-acd2dae20b7e";
+
+const KEYS: &[&str] = &[
+    "name",
+    "host",
+    "path",
+    "gateway",
+    "mint",
+    "keys_url",
+    "require_purpose",
+    "allow_http",
+    "proxy",
+    "tls",
+    "headers",
+    "auth",
+    "forward_request_headers",
+    "forward_response_headers",
+    "limits",
+    "timeouts",
+    "rate_limit",
+];
+
+/// What routes take from the top level.
+pub struct Inherited<'a> {
+    pub limits: RouteLimits,
+    pub transport: &'a Transport,
+    /// The transport to discovered gateways.
+    pub learned: &'a Transport,
+    pub client_ip_header: &'a HeaderName,
+}
+
+pub fn read_all(list: &Node, inherited: &Inherited) -> Vec<Route> {
+    let (mut places, mut names, mut transports) = (HashSet::new(), HashSet::new(), HashSet::new());
+    let mut routes = Vec::new();
+    for node in list.items() {
+        let Some(mut route) = read(&node, inherited) else { continue };
+        if !places.insert((route.host.clone(), route.path.clone())) {
+            node.mistake("an earlier route has the same host and path; change or remove one");
+        } else if !names.insert(route.name.clone()) {
+            node.get("name").mistake("an earlier route has this name; choose another");
+        }
+        // Thousands of routes usually have a handful of transports between them.
+        for transport in [&mut route.gateway.written, &mut route.gateway.learned] {
+            transports.insert(Arc::clone(transport));
+            *transport = transports.get(transport).unwrap_or(transport).clone();
+        }
+        routes.push(route);
+    }
+    routes
+}
+
+/// Reads the keys that `limits`, `timeouts` and `rate_limit` have both at the top and in a route.
+pub fn limits(parent: &Node, inherited: RouteLimits) -> RouteLimits {
+    let (limits, timeouts, rates) =
+        (parent.get("limits"), parent.get("timeouts"), parent.get("rate_limit"));
+    let all_off = is_off(&rates);
+    let rate = |key, inherited| if all_off { None } else { rate(&rates.get(key), inherited) };
+    RouteLimits {
+        max_request_body: limits
+            .get("max_request_body")
+            .parse(units::size)
+            .unwrap_or(inherited.max_request_body),
+        max_response_body: limits
+            .get("max_response_body")
+            .parse(units::size)
+            .unwrap_or(inherited.max_response_body),
+        max_in_flight: limits
+            .get("max_in_flight")
+            .parse(units::count)
+            .unwrap_or(inherited.max_in_flight),
+        response_head: timeouts
+            .get("response_head")
+            .parse(units::duration)
+            .unwrap_or(inherited.response_head),
+        body_idle: timeouts.get("body_idle").parse(units::duration).unwrap_or(inherited.body_idle),
+        per_client: rate("per_client", inherited.per_client),
+        per_route: rate("per_route", inherited.per_route),
+    }
+}
+
+/// The `rate_limit` section, which may also be `off` as a whole.
+pub fn rate_limit_section<'a>(parent: &Node<'a>, known: &[&str]) -> Node<'a> {
+    let section = parent.get("rate_limit");
+    if !is_off(&section) {
+        section.expect_keys(known);
+    }
+    section
+}
+
+/// `None` for the word `none`.
+pub fn purpose(text: &str) -> Result<Option<Purpose>, &'static str> {
+    let literal = match text.to_ascii_lowercase().as_str() {
+        "none" => return Ok(None),
+        "cashu" => CASHU_PURPOSE,
+        "payjoin" => PAYJOIN_PURPOSE,
+        _ if (1..=255).contains(&text.len()) => text,
+        _ => return Err("expected cashu, payjoin, none, or a purpose of at most 255 bytes"),
+    };
+    Ok(Some(Purpose(literal.into())))
+}
+
+fn read(node: &Node, inherited: &Inherited) -> Option<Route> {
+    node.expect_keys(KEYS);
+    if node.is_set() && !node.is_section() {
+        return None;
+    }
+    node.section("limits", &["max_request_body", "max_response_body", "max_in_flight"]);
+    node.section("timeouts", &["connect", "response_head", "body_idle"]);
+    rate_limit_section(node, &["per_client", "per_route"]);
+
+    let host = node.get("host").parse(host);
+    let path =
+        if node.get("path").is_set() { node.get("path").parse(path) } else { Some(String::new()) };
+    let name = node.get("name").parse(name);
+    let limits = limits(node, inherited.limits);
+    let written = transport(node, inherited);
+    let (forward_request_headers, forward_response_headers) =
+        forwarded(node, &written.credentials, inherited);
+    let gateway = gateway(node, written, inherited)?;
+
+    let path = path?;
+    let name = name.unwrap_or_else(|| match (&host, path.as_str()) {
+        (None, "") => "/".into(),
+        (host, path) => format!("{}{path}", host.as_deref().unwrap_or_default()),
+    });
+    Some(Route {
+        name,
+        host,
+        path,
+        gateway,
+        forward_request_headers,
+        forward_response_headers,
+        limits,
+    })
+}
+
+fn gateway(node: &Node, written: Transport, inherited: &Inherited) -> Option<Gateway> {
+    let allow_http = node.get("allow_http").parse(units::flag).unwrap_or(false);
+    let url =
+        |key| node.get(key).parse(|text| checked_url(text, allow_http, node.get("proxy").is_set()));
+    let (gateway, mint, keys_url) = (url("gateway"), url("mint"), url("keys_url"));
+    let required = node.get("require_purpose").parse(purpose);
+    if node.get("gateway").is_set() == node.get("mint").is_set() {
+        node.mistake("a route needs exactly one of `gateway: URL` and `mint: URL`");
+        return None;
+    }
+    if gateway.as_ref().is_some_and(|url| url.path() == "/") {
+        node.get("gateway").warn(
+            "the URL has no path, and is used as written; many gateways are at /.well-known/ohttp-gateway",
+        );
+    }
+    if mint.as_ref().is_some_and(|url| url.query().is_some()) {
+        node.get("mint").mistake("a mint URL has no query; write it as wallets do");
+    }
+    let default_purpose = mint.as_ref().map(|_| Purpose(CASHU_PURPOSE.into()));
+    let mint = mint
+        .and_then(|url| url.origin.with_path(&format!("/{}", url.path().trim_matches('/'))).ok());
+
+    // Credentials stay with the origins that the operator wrote.
+    let mut learned = Transport {
+        proxy: written.proxy.clone(),
+        connect_timeout: written.connect_timeout,
+        ..inherited.learned.clone()
+    };
+    learned.tls.extra_roots.extend(written.tls.extra_roots.iter().cloned());
+    Some(Gateway {
+        location: gateway.map(Location::Gateway).or(mint.map(Location::Mint))?,
+        keys_url,
+        purposes: required.unwrap_or(default_purpose).into_iter().collect(),
+        written: Arc::new(written),
+        learned: Arc::new(learned),
+    })
+}
+
+fn checked_url(text: &str, allow_http: bool, has_proxy: bool) -> Result<Url, &'static str> {
+    let url = Url::parse(text)?;
+    let Origin { https, host, .. } = &url.origin;
+    if host.is_onion() && !has_proxy {
+        return Err("an onion address needs Tor; add `proxy: socks5h://127.0.0.1:9050`");
+    }
+    if !(*https || allow_http || host.is_loopback() || host.is_onion()) {
+        return Err(
+            "http:// is not encrypted; use https://, or set `allow_http: true` on a network you trust",
+        );
+    }
+    Ok(url)
+}
+
+fn transport(node: &Node, inherited: &Inherited) -> Transport {
+    let tls = node.section("tls", &["ca_file", "cert_file", "key_file"]);
+    let proxy = node.get("proxy").parse(socks);
+    let connect_timeout = node.get("timeouts").get("connect").parse(units::duration);
+    Transport {
+        tls: ClientTls {
+            extra_roots: tls.get("ca_file").parse_file(pem::read_roots).unwrap_or_default(),
+            identity: pem::identity(&tls),
+        },
+        proxy,
+        credentials: credentials::read(node, inherited.client_ip_header),
+        connect_timeout: connect_timeout.unwrap_or(inherited.transport.connect_timeout),
+        ..inherited.transport.clone()
+    }
+}
+
+fn socks(text: &str) -> Result<Socks, &'static str> {
+    const FORM: &str =
+        "expected socks5h://host:port, where the h leaves name look-ups to the proxy";
+    let url = url::Url::parse(text).ok().filter(|url| url.scheme() == "socks5h").ok_or(FORM)?;
+    let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+    Ok(Socks {
+        host: Host::parse(url.host_str().ok_or(FORM)?)?,
+        port: url.port().unwrap_or(1080),
+        login: match (url.username(), url.password()) {
+            ("", None) => None,
+            (user, Some(password)) if !user.is_empty() => Some((decoded(user), decoded(password))),
+            _ => return Err("a proxy login needs both parts: socks5h://user:password@host:port"),
+        },
+    })
+}
+
+fn forwarded(
+    node: &Node,
+    own: &Credentials,
+    inherited: &Inherited,
+) -> (Vec<HeaderName>, Vec<HeaderName>) {
+    let names = |key| {
+        let mut names = node
+            .get(key)
+            .parse_each(|text| header_names::permitted(text, inherited.client_ip_header));
+        names.sort_by(|one, other| one.as_str().cmp(other.as_str()));
+        names.dedup();
+        names
+    };
+    let (request, response) = (names("forward_request_headers"), names("forward_response_headers"));
+    for name in &request {
+        if own.headers.iter().any(|(set, _)| set == name)
+            || (own.google.is_some() && name == AUTHORIZATION)
+        {
+            node.get("forward_request_headers")
+                .mistake(format!("the route sets {name} itself; remove one of the two"));
+        }
+    }
+    let effects: Vec<String> =
+        [(&request, "identify clients by"), (&response, "mark clients with")]
+            .into_iter()
+            .filter(|(names, _)| !names.is_empty())
+            .map(|(names, effect)| format!("{effect} {}", names.join(", ")))
+            .collect();
+    if !effects.is_empty() {
+        node.warn(format!(
+            "forwarded headers weaken privacy: the gateway can {}",
+            effects.join(", and ")
+        ));
+    }
+    (request, response)
+}
+
+fn rate(node: &Node, inherited: Option<Rate>) -> Option<Rate> {
+    if !node.has_content() {
+        return inherited;
+    }
+    let rate_node = node.is_section().then(|| {
+        node.expect_keys(&["rate", "burst"]);
+        node.get("rate")
+    });
+    let rate_node = rate_node.as_ref().unwrap_or(node);
+    if is_off(rate_node) {
+        return None;
+    }
+    let burst = node.get("burst").parse(units::rate_count);
+    let rate = match (rate_node.is_set(), inherited) {
+        (true, _) => {
+            let (count, period) = rate_node.parse(units::rate)?;
+            let twice = count.saturating_add(count.get());
+            Rate { count, period, burst: burst.unwrap_or(twice) }
+        }
+        (false, Some(inherited)) => Rate { burst: burst.unwrap_or(inherited.burst), ..inherited },
+        (false, None) => return rate_node.accept(Err("missing; add one like 50/s")),
+    };
+    // The limiter counts nanoseconds in 64 bits.
+    if rate.interval().saturating_mul(rate.burst.get()) > Duration::from_secs(100 * 365 * 24 * 3600)
+    {
+        node.get("burst").mistake("would take over a century to refill at this rate; lower it");
+    }
+    Some(rate)
+}
+
+pub const DEFAULT_PER_CLIENT: Rate = Rate {
+    count: NonZeroU32::MIN.saturating_add(49),
+    period: Duration::from_secs(1),
+    burst: NonZeroU32::MIN.saturating_add(99),
+};
+
+fn is_off(node: &Node) -> bool {
+    node.quiet_text().is_some_and(|text| units::flag(&text) == Ok(false))
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    let host = Host::parse(text)
+        .map_err(|_| "expected a name like relay.example, with no scheme, port or wildcard")?;
+    Ok(host.to_string())
+}
+
+fn path(text: &str) -> Result<String, &'static str> {
+    let path = text.strip_suffix('/').unwrap_or(text);
+    if !text.starts_with('/') {
+        return Err("a path starts with /, like /mint-a");
+    }
+    if path.contains(['?', '#', '*']) {
+        return Err("paths match exactly, with no query or wildcard; remove the ?, # or *");
+    }
+    if !path.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\<>`".contains(&byte)) {
+        return Err(
+            "the path has a character that clients send percent-encoded; write it that way",
+        );
+    }
+    if [HEALTH_PATH, POLICY_PATH].contains(&path) {
+        return Err("the relay answers this path itself; choose another");
+    }
+    Ok(path.to_owned())
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    if [DISCOVERED_ROUTE, NO_ROUTE].contains(&text) {
+        return Err("the relay uses this label itself; choose another name");
+    }
+    if text.is_empty()
+        || text.contains(|letter: char| letter.is_control() || "\"\\".contains(letter))
+    {
+        return Err("expected a name with no quotes, backslashes or line breaks");
+    }
+    Ok(text.to_owned())
+}

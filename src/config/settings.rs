@@ -1,0 +1,279 @@
+//! The settings, as the rest of the relay sees them.
+
+use std::{fmt, net::SocketAddr, num::NonZeroU32, path::PathBuf, sync::Arc, time::Duration};
+
+use http::{HeaderName, HeaderValue};
+use ipnet::IpNet;
+use rustls::pki_types::CertificateDer;
+use tracing::level_filters::LevelFilter;
+
+use super::Identity;
+use crate::{
+    client_id,
+    wire::url::{Host, Origin, Url},
+};
+
+pub struct Config {
+    pub server: ServerSettings,
+    pub relay: RelaySettings,
+}
+
+#[derive(Clone)]
+pub struct ServerSettings {
+    pub workers: usize,
+    pub listeners: Vec<Listener>,
+    pub admin: Option<SocketAddr>,
+    pub log_level: LevelFilter,
+    pub log_format: LogFormat,
+    /// `None` leaves the choice to the descriptor limit.
+    pub max_connections: Option<usize>,
+    pub max_connections_per_client: usize,
+    pub request_head: Duration,
+    pub keep_alive: Duration,
+    pub shutdown_delay: Duration,
+    pub drain: Duration,
+}
+
+pub const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
+
+pub struct RelaySettings {
+    pub clients: client_id::Rules,
+    pub max_clients: usize,
+    pub redis: Option<Redis>,
+    pub cors: AllowedOrigins,
+    pub publish_policy: bool,
+    pub key_tunnels: bool,
+    /// The top-level limits, which also apply to discovered gateways.
+    pub limits: RouteLimits,
+    pub routes: Vec<Route>,
+    pub discovery: Option<Discovery>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone)]
+pub struct Listener {
+    pub address: ListenAddress,
+    pub proxy_protocol: bool,
+    pub tls: Option<ListenerTls>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum ListenAddress {
+    Tcp(SocketAddr),
+    Unix { path: PathBuf, mode: Option<u32> },
+}
+
+#[derive(Clone)]
+pub enum ListenerTls {
+    Files(Identity),
+    Acme(Box<Acme>),
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Acme {
+    pub domains: Vec<String>,
+    pub contact: Option<String>,
+    pub cache_dir: PathBuf,
+    pub directory: Url,
+    pub roots: Vec<CertificateDer<'static>>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Redis {
+    pub url: String,
+    pub password: Option<String>,
+    pub secret: Vec<u8>,
+    pub ca_pem: Option<Vec<u8>>,
+}
+
+#[derive(Clone)]
+pub enum AllowedOrigins {
+    Any,
+    Listed(Vec<HeaderValue>),
+}
+
+pub struct Route {
+    pub name: String,
+    pub host: Option<String>,
+    /// With no trailing slash: the root is the empty string.
+    pub path: String,
+    pub gateway: Gateway,
+    pub forward_request_headers: Vec<HeaderName>,
+    pub forward_response_headers: Vec<HeaderName>,
+    pub limits: RouteLimits,
+}
+
+/// The route labels in logs and metrics that belong to no configured route.
+pub const DISCOVERED_ROUTE: &str = "discovered";
+pub const NO_ROUTE: &str = "none";
+
+pub const HEALTH_PATH: &str = "/health";
+pub const POLICY_PATH: &str = "/.well-known/oblivious-relay";
+
+#[derive(Clone, Copy)]
+pub struct RouteLimits {
+    pub max_request_body: u64,
+    pub max_response_body: u64,
+    pub max_in_flight: usize,
+    pub response_head: Duration,
+    pub body_idle: Duration,
+    pub per_client: Option<Rate>,
+    pub per_route: Option<Rate>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Rate {
+    pub count: NonZeroU32,
+    pub period: Duration,
+    pub burst: NonZeroU32,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Gateway {
+    pub location: Location,
+    pub keys_url: Option<Url>,
+    /// The gateway must opt in to one of these, unless there are none.
+    pub purposes: Vec<Purpose>,
+    /// How to reach the origins that the operator wrote.
+    pub written: Arc<Transport>,
+    /// How to reach any other origin.
+    pub learned: Arc<Transport>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    Gateway(Url),
+    Mint(Url),
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Discovery {
+    pub purposes: Vec<Purpose>,
+    pub transport: Arc<Transport>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Purpose(pub Arc<str>);
+
+/// Everything that shapes a connection. Only routes that agree on all of it share one.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Transport {
+    pub tls: ClientTls,
+    pub proxy: Option<Socks>,
+    /// Set for origins that the operator did not write.
+    pub guard: Option<Guard>,
+    pub credentials: Credentials,
+    pub connect_timeout: Duration,
+    pub idle: Duration,
+    pub max_age: Duration,
+    pub ping_interval: Duration,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct ClientTls {
+    pub extra_roots: Vec<CertificateDer<'static>>,
+    pub identity: Option<Identity>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Socks {
+    pub host: Host,
+    pub port: u16,
+    pub login: Option<(String, String)>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Guard {
+    pub allow_networks: Vec<IpNet>,
+    /// Host names, where `*.` in front stands for the name and everything under it.
+    pub deny_hosts: Vec<String>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    /// The route's `headers`, and its bearer token.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub google: Option<GoogleAuth>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct GoogleAuth {
+    pub scope: String,
+    pub source: GoogleSource,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum GoogleSource {
+    ServiceAccount { email: String, key_id: String, pkcs8: Vec<u8>, token_uri: String },
+    Metadata(Origin),
+}
+
+impl Default for Transport {
+    fn default() -> Self {
+        Self {
+            tls: ClientTls::default(),
+            proxy: None,
+            guard: None,
+            credentials: Credentials::default(),
+            connect_timeout: Duration::from_secs(5),
+            // Node.js, Apache and uvicorn close an idle connection after 5 s.
+            idle: Duration::from_secs(4),
+            max_age: Duration::from_secs(300),
+            ping_interval: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Gateway {
+    pub fn has_credentials(&self) -> bool {
+        self.written.credentials != Credentials::default()
+            || self.written.tls.identity.is_some()
+            || self.location.url().query().is_some()
+    }
+}
+
+impl Location {
+    pub fn url(&self) -> &Url {
+        match self {
+            Location::Gateway(url) | Location::Mint(url) => url,
+        }
+    }
+}
+
+impl Route {
+    pub fn shown_path(&self) -> &str {
+        if self.path.is_empty() { "/" } else { &self.path }
+    }
+}
+
+impl Rate {
+    /// The time that one request uses up.
+    pub fn interval(self) -> Duration {
+        self.period / self.count.get()
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let unit = match self.period.as_secs() {
+            1 => 's',
+            60 => 'm',
+            _ => 'h',
+        };
+        write!(formatter, "{}/{unit}", self.count)
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            ListenAddress::Tcp(address) => write!(formatter, "{address}"),
+            ListenAddress::Unix { path, .. } => write!(formatter, "unix:{}", path.display()),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Every way a request can fail. No variant can hold text, so none can carry client data.
+
+use std::{fmt, time::Duration};
+
+use http::StatusCode;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    // The client's doing.
+    Malformed,
+    EmptyBody,
+    RequestCut,
+    Http10OverUnixSocket,
+    NotAllowed,
+    NotOptedIn,
+    NoRoute,
+    WrongMethod { allow: &'static str },
+    ClientStalled,
+    RequestTooLarge,
+    WrongType,
+    RateLimited { limit: RateScope, wait: Duration },
+    HeadTooLarge,
+
+    // The gateway's, or that of the path to it.
+    Dns,
+    AddressProhibited,
+    Refused,
+    Unreachable,
+    Proxy,
+    TlsProtocol,
+    TlsCertificate,
+    TlsAlert,
+    Terminated,
+    Protocol,
+    ResponseTooLarge,
+    UnexpectedStatus(StatusCode),
+    MintWithoutOhttp,
+    NoCredentials,
+    InFlightLimit,
+    ProbeLimit,
+    DnsTimeout,
+    ConnectTimeout,
+    ResponseTimeout,
+
+    // The relay's.
+    ShuttingDown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RateScope {
+    PerClient,
+    PerRoute,
+}
+
+/// How a failure shows itself to clients and operators.
+pub struct Description {
+    pub status: StatusCode,
+    /// The RFC 9209 error type.
+    pub proxy_error: &'static str,
+    /// The `cause` in logs and metrics.
+    pub label: &'static str,
+    pub title: &'static str,
+}
+
+impl Failure {
+    #[rustfmt::skip]
+    pub fn describe(self) -> Description {
+        use Failure::*;
+        const REQUEST: &str = "http_request_error";
+        const DENIED: &str = "http_request_denied";
+        let (status, proxy_error, label, title) = match self {
+            Malformed => (400, REQUEST, "malformed_request", "The request is malformed"),
+            EmptyBody => (400, REQUEST, "empty_body", "The body is empty; send an encapsulated request"),
+            RequestCut => (400, REQUEST, "request_cut", "The request body broke off"),
+            Http10OverUnixSocket => (400, REQUEST, "malformed_request", "Use HTTP/1.1 on this socket: with HTTP/1.0 an answer that is cut short would look complete"),
+            NotAllowed => (403, DENIED, "not_allowed", "This relay does not serve that gateway"),
+            NotOptedIn => (403, DENIED, "not_opted_in", "The gateway has not opted in to a purpose that this relay serves"),
+            NoRoute => (404, REQUEST, "no_route", "No route has this host and path"),
+            WrongMethod { .. } => (405, REQUEST, "wrong_method", "The method is not allowed; see the Allow header"),
+            ClientStalled => (408, REQUEST, "client_stalled", "The request body arrived too slowly"),
+            RequestTooLarge => (413, REQUEST, "request_too_large", "The body is over this route's limit"),
+            WrongType => (415, REQUEST, "wrong_content_type", "Send message/ohttp-req or message/ohttp-chunked-req, with no Content-Encoding"),
+            RateLimited { .. } => (429, DENIED, "rate_limited", "Too many requests; see the Retry-After header"),
+            HeadTooLarge => (431, REQUEST, "head_too_large", "The request head is over 64 KiB or 100 fields"),
+            Dns => (502, "dns_error", "dns_error", "The gateway's name does not resolve"),
+            AddressProhibited => (502, "destination_ip_prohibited", "address_prohibited", "The gateway is not at a public HTTPS address that this relay may use"),
+            Refused => (502, "connection_refused", "connection_refused", "The gateway refused the connection"),
+            Unreachable => (502, "destination_ip_unroutable", "unreachable", "No connection to the gateway could be opened"),
+            Proxy => (502, "connection_refused", "socks_error", "The SOCKS proxy did not connect to the gateway"),
+            TlsProtocol => (502, "tls_protocol_error", "tls_protocol_error", "TLS with the gateway failed"),
+            TlsCertificate => (502, "tls_certificate_error", "tls_certificate_error", "The gateway's certificate is not trusted, has expired or is for another name"),
+            TlsAlert => (502, "tls_protocol_error", "tls_alert", "The gateway rejected the relay's TLS handshake"),
+            Terminated => (502, "connection_terminated", "connection_terminated", "The gateway broke off before it had answered in full"),
+            Protocol => (502, "http_protocol_error", "http_protocol_error", "The gateway's answer is not valid"),
+            ResponseTooLarge => (502, "http_response_body_size", "response_too_large", "The gateway's answer is over the size limit"),
+            UnexpectedStatus(_) => (502, "http_protocol_error", "unexpected_status", "A look-up at the gateway or mint got an error status"),
+            MintWithoutOhttp => (502, "proxy_configuration_error", "mint_without_ohttp", "The mint does not advertise Oblivious HTTP"),
+            NoCredentials => (502, "proxy_configuration_error", "no_credentials", "The relay has no valid token for the gateway"),
+            InFlightLimit => (503, "connection_limit_reached", "in_flight_limit", "This route has too many requests in flight"),
+            ProbeLimit => (503, "destination_unavailable", "probe_limit", "Too many new gateways are being checked"),
+            DnsTimeout => (504, "dns_timeout", "dns_timeout", "Resolving the gateway's name took too long"),
+            ConnectTimeout => (504, "connection_timeout", "connection_timeout", "Connecting to the gateway took too long"),
+            ResponseTimeout => (504, "http_response_timeout", "response_timeout", "The gateway took too long to answer"),
+            ShuttingDown => (503, "proxy_internal_response", "shutting_down", "The relay is shutting down"),
+        };
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
+        Description { status, proxy_error, label, title }
+    }
+
+    /// What an operator can do about a failure on the gateway's side.
+    #[rustfmt::skip]
+    pub fn fix(self) -> &'static str {
+        use Failure::*;
+        match self {
+            Dns | DnsTimeout => "check the host name, and this machine's DNS",
+            AddressProhibited => "the URL must be https:// and public: list a private range in discovery.allow_networks, or give an onion address a `proxy`",
+            Refused | Unreachable | ConnectTimeout => "check the host and port, that the server runs, and any firewall between",
+            Proxy => "check that the SOCKS proxy runs and can reach the host",
+            TlsCertificate => "check the certificate's names and dates; trust a private CA with tls.ca_file",
+            TlsProtocol => "check that the port speaks TLS 1.2 or 1.3, not plain HTTP",
+            TlsAlert => "check the host name; if a client certificate is required, set tls.cert_file and tls.key_file",
+            NotOptedIn => "ask the gateway's operator to list the purpose, or set `require_purpose: none`",
+            MintWithoutOhttp => "its /v1/info names no gateway; if it has one, write that URL as `gateway:` in place of `mint:`",
+            NoCredentials => "check auth.google, and this machine's clock",
+            ResponseTooLarge => "check the URL; for relayed answers, raise limits.max_response_body",
+            InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",
+            ResponseTimeout => "see whether the gateway is overloaded, or raise timeouts.response_head and timeouts.body_idle",
+            _ => "check the URL, and the server's own log",
+        }
+    }
+
+    pub fn retry_after(self) -> Option<Duration> {
+        match self {
+            Failure::RateLimited { wait, .. } => Some(wait),
+            Failure::InFlightLimit | Failure::ProbeLimit => Some(Duration::from_secs(1)),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.describe().title)?;
+        match self {
+            Failure::UnexpectedStatus(status) => write!(formatter, " ({status})"),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl std::error::Error for Failure {}

@@ -1,0 +1,249 @@
+//! A value that is fetched once for all clients: a mint's gateway, an opt-in, keys, a token.
+//! One fetch runs at a time, in a task of its own, and failures are retried with back-off.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::Instant};
+
+use crate::failure::Failure;
+
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// How often a gateway's complaints can bring a refresh forward.
+const EARLY_REFRESH_GAP: Duration = Duration::from_secs(60);
+pub const FOREVER: Duration = Duration::from_secs(20 * 365 * 24 * 3600);
+
+pub struct Cached<T> {
+    fetch: Fetch<T>,
+    state: Mutex<State<T>>,
+}
+
+/// Is given the value that it replaces.
+type Fetch<T> = Box<dyn Fn(Option<T>) -> BoxFuture<'static, Result<Fresh<T>, Miss>> + Send + Sync>;
+
+pub struct Fresh<T> {
+    pub value: T,
+    pub refresh_after: Duration,
+    /// Whether callers wait for a refresh that is due, or are served while it runs.
+    pub await_refresh: bool,
+    /// While refreshes fail, the value is used up to this age.
+    pub expire_after: Duration,
+}
+
+pub struct Miss {
+    pub failure: Failure,
+    /// A definite no replaces the last good value. Any other miss keeps it.
+    pub is_definite: bool,
+    /// Absent: back off.
+    pub retry_after: Option<Duration>,
+}
+
+struct State<T> {
+    good: Option<(Fresh<T>, Instant)>,
+    failure: Option<Failure>,
+    backoff: Duration,
+    next_fetch: Instant,
+    next_early_refresh: Instant,
+    /// Closes when the fetch under way has stored its result.
+    fetching: Option<watch::Receiver<()>>,
+}
+
+impl<T: Clone + Send + 'static> Cached<T> {
+    pub fn new<F>(fetch: impl Fn(Option<T>) -> F + Send + Sync + 'static) -> Arc<Self>
+    where
+        F: Future<Output = Result<Fresh<T>, Miss>> + Send + 'static,
+    {
+        let now = Instant::now();
+        let state = State {
+            good: None,
+            failure: None,
+            backoff: FIRST_BACKOFF,
+            next_fetch: now,
+            next_early_refresh: now,
+            fetching: None,
+        };
+        Arc::new(Self {
+            fetch: Box::new(move |previous| fetch(previous).boxed()),
+            state: Mutex::new(state),
+        })
+    }
+
+    pub async fn get(self: &Arc<Self>) -> Result<T, Failure> {
+        let mut fetching = {
+            let (mut state, now) = (self.state.lock(), Instant::now());
+            self.start_if_due(&mut state, now);
+            let must_wait = state
+                .usable(now)
+                .is_none_or(|fresh| fresh.await_refresh && state.failure.is_none());
+            match &state.fetching {
+                Some(fetching) if must_wait => fetching.clone(),
+                _ => return state.result(now),
+            }
+        };
+        let _ = fetching.changed().await;
+        self.state.lock().result(Instant::now())
+    }
+
+    /// The value, if there is one, with no fetch.
+    pub fn peek(&self) -> Option<T> {
+        self.state.lock().result(Instant::now()).ok()
+    }
+
+    pub fn refresh_if_due(self: &Arc<Self>) {
+        self.start_if_due(&mut self.state.lock(), Instant::now());
+    }
+
+    /// Refreshes now, because the value seems to be rejected, but rarely.
+    pub fn refresh_early(self: &Arc<Self>) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        if state.good.is_some() && state.failure.is_none() && now >= state.next_early_refresh {
+            state.next_early_refresh = now + EARLY_REFRESH_GAP;
+            state.next_fetch = now;
+            self.start_if_due(&mut state, now);
+        }
+    }
+
+    fn start_if_due(self: &Arc<Self>, state: &mut State<T>, now: Instant) {
+        if state.fetching.is_some() || now < state.next_fetch {
+            return;
+        }
+        let (done, fetching) = watch::channel(());
+        state.fetching = Some(fetching);
+        let fetch = (self.fetch)(state.good.as_ref().map(|(fresh, _)| fresh.value.clone()));
+        let this = self.clone();
+        tokio::spawn(async move {
+            let result = fetch.await;
+            this.state.lock().store(result, Instant::now());
+            drop(done);
+        });
+    }
+}
+
+impl<T: Clone> State<T> {
+    fn usable(&self, now: Instant) -> Option<&Fresh<T>> {
+        self.good
+            .as_ref()
+            .filter(|(fresh, fetched)| now < *fetched + fresh.expire_after)
+            .map(|(fresh, _)| fresh)
+    }
+
+    fn result(&self, now: Instant) -> Result<T, Failure> {
+        self.usable(now)
+            .map(|fresh| fresh.value.clone())
+            .ok_or(self.failure.unwrap_or(Failure::Protocol))
+    }
+
+    fn store(&mut self, result: Result<Fresh<T>, Miss>, now: Instant) {
+        self.fetching = None;
+        match result {
+            Ok(fresh) => {
+                (self.failure, self.backoff) = (None, FIRST_BACKOFF);
+                self.next_fetch = now + fresh.refresh_after;
+                self.good = Some((fresh, now));
+            }
+            Err(miss) => {
+                self.good.take_if(|_| miss.is_definite);
+                self.failure = Some(miss.failure);
+                self.next_fetch = now + miss.retry_after.unwrap_or(self.backoff);
+                self.backoff = (self.backoff * 2).min(MAX_BACKOFF);
+            }
+        }
+    }
+}
+
+impl From<Failure> for Miss {
+    fn from(failure: Failure) -> Self {
+        Self { failure, is_definite: false, retry_after: None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+    use tokio::time::{advance, sleep};
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// The n-th fetch takes 10 ms on the paused clock, and gives n or `miss(n)`.
+    fn counting(
+        await_refresh: bool,
+        miss: fn(u32) -> Option<Miss>,
+    ) -> (Arc<Cached<u32>>, Arc<AtomicU32>) {
+        let fetches = Arc::new(AtomicU32::new(0));
+        let count = fetches.clone();
+        let cached = Cached::new(move |_| {
+            let value = count.fetch_add(1, SeqCst) + 1;
+            async move {
+                sleep(SECOND / 100).await;
+                let fresh = Fresh {
+                    value,
+                    refresh_after: 100 * SECOND,
+                    await_refresh,
+                    expire_after: 200 * SECOND,
+                };
+                miss(value).map_or(Ok(fresh), Err)
+            }
+        });
+        (cached, fetches)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn many_callers_share_one_fetch_and_need_not_wait_for_a_refresh() {
+        let (cached, fetches) = counting(false, |_| None);
+        let values = futures_util::future::join_all((0..50).map(|_| cached.get())).await;
+        assert_eq!((values, fetches.load(SeqCst)), (vec![Ok(1); 50], 1));
+        advance(101 * SECOND).await;
+        assert_eq!((cached.get().await, fetches.load(SeqCst)), (Ok(1), 2));
+        sleep(SECOND).await;
+        assert_eq!(cached.get().await, Ok(2));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_outage_keeps_the_value_until_it_expires_and_backs_off() {
+        let (cached, fetches) = counting(true, |n| (n > 1).then(|| Failure::Refused.into()));
+        for _ in 0..199 {
+            assert_eq!(cached.get().await, Ok(1));
+            sleep(SECOND).await;
+        }
+        assert!((6..=10).contains(&fetches.load(SeqCst)), "{fetches:?} fetches in 100 s");
+        sleep(2 * SECOND).await;
+        assert_eq!(cached.get().await, Err(Failure::Refused));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_definite_no_replaces_the_value_for_as_long_as_it_says() {
+        let no = |n| {
+            (n == 2).then_some(Miss {
+                failure: Failure::NotOptedIn,
+                is_definite: true,
+                retry_after: Some(50 * SECOND),
+            })
+        };
+        let (cached, _) = counting(true, no);
+        for (wait, expected) in [
+            (0, Ok(1)),
+            (101, Err(Failure::NotOptedIn)),
+            (49, Err(Failure::NotOptedIn)),
+            (2, Ok(3)),
+        ] {
+            advance(wait * SECOND).await;
+            assert_eq!(cached.get().await, expected);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn early_refreshes_are_rare() {
+        let (cached, _) = counting(true, |_| None);
+        cached.get().await.unwrap();
+        for (wait, expected) in [(0, 2), (30, 2), (31, 3)] {
+            advance(wait * SECOND).await;
+            cached.refresh_early();
+            assert_eq!(cached.get().await, Ok(expected));
+        }
+    }
+}

@@ -1,0 +1,260 @@
+//! The one dialler. Requests, probes, key fetches and tunnels all connect through it.
+
+use std::{
+    error::Error,
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use rustls::{ClientConfig, pki_types::ServerName};
+use tokio::{
+    net::TcpStream,
+    time::{Instant, sleep, timeout_at},
+};
+use tokio_rustls::TlsConnector;
+use tokio_socks::{TargetAddr, tcp::Socks5Stream};
+
+use super::resolve::{Lookup, Resolver};
+use crate::{
+    config::{Socks, Transport},
+    failure::Failure,
+    wire::{
+        stream::{Socket, Stream},
+        url::{Host, Origin},
+    },
+};
+
+/// How long one address has before the next is tried too (RFC 8305).
+const STAGGER: Duration = Duration::from_millis(250);
+
+pub struct Dialler {
+    origin: Origin,
+    pub transport: Arc<Transport>,
+    tls: Arc<ClientConfig>,
+    resolver: Resolver,
+    proxy: Option<(Socks, Resolver)>,
+}
+
+impl Dialler {
+    pub fn new(
+        origin: Origin,
+        transport: Arc<Transport>,
+        tls: Arc<ClientConfig>,
+        lookup: Lookup,
+    ) -> Result<Self, Failure> {
+        if transport
+            .guard
+            .as_ref()
+            .is_some_and(|guard| !guard.permits_origin(&origin, transport.proxy.is_some()))
+        {
+            return Err(Failure::AddressProhibited);
+        }
+        let proxy = transport.proxy.clone().map(|socks| {
+            let resolver = Resolver::new(socks.host.clone(), None, lookup.clone());
+            (socks, resolver)
+        });
+        let resolver = Resolver::new(origin.host.clone(), transport.guard.clone(), lookup);
+        Ok(Self { origin, transport, tls, resolver, proxy })
+    }
+
+    /// With TLS, if the origin is HTTPS.
+    pub async fn connect(&self) -> Result<Stream, Failure> {
+        let deadline = Instant::now() + self.transport.connect_timeout;
+        let socket = self.connect_by(deadline).await?;
+        if !self.origin.https {
+            return Ok(Stream::plain(socket));
+        }
+        let name = match &self.origin.host {
+            Host::Name(name) => ServerName::try_from(name.to_string()).map_err(|_| Failure::Dns)?,
+            Host::Ip(address) => ServerName::from(*address),
+        };
+        let handshake = TlsConnector::from(self.tls.clone()).connect(name, socket);
+        match timeout_at(deadline, handshake).await.map_err(|_| Failure::ConnectTimeout)? {
+            Ok(stream) => Ok(Stream::tls(stream)),
+            Err(error) => Err(tls_failure(&error).unwrap_or(Failure::TlsProtocol)),
+        }
+    }
+
+    /// Without TLS, for a client that brings its own.
+    pub async fn connect_bare(&self) -> Result<Socket, Failure> {
+        self.connect_by(Instant::now() + self.transport.connect_timeout).await
+    }
+
+    async fn connect_by(&self, deadline: Instant) -> Result<Socket, Failure> {
+        let resolve = async |resolver: &Resolver| {
+            timeout_at(deadline, resolver.permitted_addresses())
+                .await
+                .map_err(|_| Failure::DnsTimeout)?
+        };
+        let Some((socks, proxy_resolver)) = &self.proxy else {
+            let connecting = first_to_connect(resolve(&self.resolver).await?, self.origin.port);
+            return timeout_at(deadline, connecting)
+                .await
+                .map_err(|_| Failure::ConnectTimeout)?
+                .map(Socket::tcp);
+        };
+        let target = match &self.origin.host {
+            Host::Name(name) if self.transport.guard.is_none() || self.origin.host.is_onion() => {
+                TargetAddr::Domain(name.to_string().into(), self.origin.port)
+            }
+            // What a proxy resolves cannot be checked, so a learned name is resolved here.
+            _ => {
+                let address =
+                    resolve(&self.resolver).await?.into_iter().min_by_key(IpAddr::is_ipv6);
+                TargetAddr::Ip(SocketAddr::new(address.ok_or(Failure::Dns)?, self.origin.port))
+            }
+        };
+        let connecting = async {
+            let proxy =
+                first_to_connect(resolve(proxy_resolver).await.ok()?, socks.port).await.ok()?;
+            let tunnel = match &socks.login {
+                None => Socks5Stream::connect_with_socket(proxy, target).await,
+                Some((user, password)) => {
+                    Socks5Stream::connect_with_password_and_socket(proxy, target, user, password)
+                        .await
+                }
+            };
+            Some(Socket::tcp(tunnel.ok()?.into_inner()))
+        };
+        timeout_at(deadline, connecting)
+            .await
+            .map_err(|_| Failure::ConnectTimeout)?
+            .ok_or(Failure::Proxy)
+    }
+}
+
+/// The TLS failure behind an error, if there is one. In TLS 1.3, a gateway's objection to our
+/// certificate arrives after the handshake.
+pub fn tls_failure(mut error: &(dyn Error + 'static)) -> Option<Failure> {
+    loop {
+        match error.downcast_ref() {
+            Some(rustls::Error::InvalidCertificate(_)) => return Some(Failure::TlsCertificate),
+            Some(rustls::Error::AlertReceived(_)) => return Some(Failure::TlsAlert),
+            Some(_) => return Some(Failure::TlsProtocol),
+            None => {}
+        }
+        error = match error.downcast_ref::<io::Error>() {
+            Some(wrapper) => wrapper.get_ref()?,
+            None => error.source()?,
+        };
+    }
+}
+
+async fn first_to_connect(addresses: Vec<IpAddr>, port: u16) -> Result<TcpStream, Failure> {
+    let mut waiting = alternate_families(addresses).into_iter();
+    let mut attempts = FuturesUnordered::new();
+    let mut failure = Failure::Unreachable;
+    loop {
+        attempts.extend(waiting.next().map(|address| TcpStream::connect((address, port))));
+        tokio::select! {
+            attempt = attempts.next() => match attempt {
+                Some(Ok(stream)) => return Ok(stream),
+                Some(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => failure = Failure::Refused,
+                Some(Err(_)) => {}
+                None => return Err(failure),
+            },
+            () = sleep(STAGGER), if waiting.len() > 0 => {}
+        }
+    }
+}
+
+fn alternate_families(addresses: Vec<IpAddr>) -> Vec<IpAddr> {
+    let preferred = addresses.first().map(IpAddr::is_ipv6);
+    let (first, second): (Vec<_>, Vec<_>) =
+        addresses.into_iter().partition(|address| Some(address.is_ipv6()) == preferred);
+    let rounds = 0..first.len().max(second.len());
+    rounds.flat_map(|index| [first.get(index), second.get(index)]).flatten().copied().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use futures_util::FutureExt;
+    use tokio::net::{TcpListener, TcpSocket};
+
+    use super::*;
+    use crate::{client_id::accept, config::Guard};
+
+    /// A dialler whose n-th look-up gives the n-th answer. Every address is on loopback.
+    fn dialler(
+        port: u16,
+        allowed: Option<&str>,
+        answers: &'static [&[&str]],
+    ) -> (Dialler, Arc<AtomicUsize>) {
+        let lookups = Arc::new(AtomicUsize::new(0));
+        let count = lookups.clone();
+        let lookup: Lookup = Arc::new(move |_| {
+            Ok(answers[count.fetch_add(1, SeqCst)]
+                .iter()
+                .map(|text| text.parse().unwrap())
+                .collect())
+        });
+        let guard = allowed.map(|list| Guard {
+            allow_networks: list
+                .split_whitespace()
+                .map(|network| network.parse().unwrap())
+                .collect(),
+            deny_hosts: Vec::new(),
+        });
+        let origin = Origin::from_authority(true, &format!("gateway.test:{port}")).unwrap();
+        let tls = ClientConfig::builder_with_provider(crate::wire::CRYPTO.clone())
+            .with_safe_default_protocol_versions();
+        let tls = tls
+            .unwrap()
+            .with_root_certificates(rustls::RootCertStore::empty())
+            .with_no_client_auth();
+        let transport = Arc::new(Transport { guard, ..Transport::default() });
+        (Dialler::new(origin, transport, Arc::new(tls), lookup).unwrap(), lookups)
+    }
+
+    async fn listener() -> (TcpListener, u16) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let port = listener.local_addr().unwrap().port();
+        (listener, port)
+    }
+
+    #[tokio::test]
+    async fn a_learned_name_that_resolves_to_loopback_is_not_dialled() {
+        let (listener, port) = listener().await;
+        let (dialler, _) = dialler(port, Some(""), &[&["127.0.0.1", "::ffff:127.0.0.1"]]);
+        assert_eq!(dialler.connect_bare().await.err(), Some(Failure::AddressProhibited));
+        assert_eq!(dialler.connect().await.err(), Some(Failure::AddressProhibited));
+        assert!(accept(&listener).now_or_never().is_none());
+    }
+
+    #[tokio::test]
+    async fn a_prohibited_address_is_no_fallback_for_a_permitted_one() {
+        let (_prohibited, port) = listener().await;
+        let (dialler, _) = dialler(port, Some("127.0.0.2/32"), &[&["127.0.0.2", "127.0.0.1"]]);
+        assert_eq!(dialler.connect_bare().await.err(), Some(Failure::Refused));
+    }
+
+    #[tokio::test]
+    async fn a_name_that_changes_its_answer_is_checked_again() {
+        let (_listener, port) = listener().await;
+        let (dialler, lookups) =
+            dialler(port, Some("127.0.0.1/32"), &[&["127.0.0.1"], &["127.0.0.2"]]);
+        assert!(dialler.connect_bare().await.is_ok());
+        assert_eq!(lookups.load(SeqCst), 1, "the address that was checked is the one dialled");
+        tokio::time::pause();
+        tokio::time::advance(Duration::from_secs(2)).await;
+        tokio::time::resume();
+        assert_eq!(dialler.connect_bare().await.err(), Some(Failure::AddressProhibited));
+    }
+
+    #[tokio::test]
+    async fn a_dead_first_address_does_not_use_up_the_timeout() {
+        let (_live, port) = listener().await;
+        // With its backlog full, a listener leaves new handshakes unanswered.
+        let dead = TcpSocket::new_v4().unwrap();
+        dead.bind(([127, 0, 0, 2], port).into()).unwrap();
+        let _dead = dead.listen(0).unwrap();
+        let _filler = TcpStream::connect(("127.0.0.2", port)).await.unwrap();
+        let (dialler, _) = dialler(port, None, &[&["127.0.0.2", "127.0.0.1"]]);
+        assert!(dialler.connect_bare().await.is_ok());
+    }
+}

@@ -1,0 +1,200 @@
+//! The relay's own GETs: a mint's info, and a gateway's keys and purposes.
+
+use std::{
+    ops::RangeInclusive,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderValue, Method, StatusCode,
+    header::{ACCEPT, AGE, CACHE_CONTROL, LOCATION, RETRY_AFTER},
+};
+use tokio::time::Instant;
+
+use super::{
+    Connector, Endpoint, Fetched,
+    cached::{Cached, Fresh, Miss},
+    purposes,
+};
+use crate::{
+    failure::Failure,
+    wire::url::{Origin, Url},
+};
+
+pub const KEYS_TYPE: &str = "application/ohttp-keys";
+pub const MAX_DOCUMENT: usize = 16 * 1024;
+const MAX_REDIRECTS: usize = 3;
+/// On top of the connect timeout, for a GET and all its redirects.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub const MINUTE: Duration = Duration::from_secs(60);
+pub const HOUR: Duration = Duration::from_secs(3600);
+
+/// How a route reaches any URL: credentials for the origins that the operator wrote, and
+/// the guard for all others.
+pub struct Reach {
+    pub written: Option<(Vec<Origin>, Connector)>,
+    pub learned: Connector,
+}
+
+/// Keys or purposes, as every client gets them.
+#[derive(Clone)]
+pub struct Document {
+    pub media_type: &'static str,
+    pub body: Bytes,
+    fetched: Instant,
+    age_when_fetched: Duration,
+}
+
+impl Reach {
+    pub fn endpoint(&self, url: Url) -> Result<Endpoint, Failure> {
+        match &self.written {
+            Some((origins, connector)) if origins.contains(&url.origin) => connector.endpoint(url),
+            _ => self.learned.endpoint(url),
+        }
+    }
+
+    pub fn token(&self) -> Option<&Arc<Cached<HeaderValue>>> {
+        self.written.as_ref()?.1.token()
+    }
+
+    /// Follows redirects, each under the rules for its own origin. An answer that may be
+    /// different soon is a miss; any other is returned, whatever its status.
+    pub async fn get(
+        &self,
+        mut url: Url,
+        accept: &'static str,
+        max_length: usize,
+    ) -> Result<Fetched, Miss> {
+        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(accept))]);
+        let deadline = Instant::now() + self.learned.connect_timeout() + PATIENCE;
+        for _ in 0..=MAX_REDIRECTS {
+            let endpoint = self.endpoint(url)?;
+            let patience = deadline.duration_since(Instant::now());
+            let answer =
+                endpoint.fetch(Method::GET, &headers, Bytes::new(), max_length, patience).await?;
+            let status = answer.status;
+            if status.is_server_error()
+                || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status)
+            {
+                let retry_after = retry_after(&answer.headers)
+                    .map(|wait| wait.clamp(Duration::from_secs(1), 10 * MINUTE));
+                return Err(Miss { retry_after, ..Failure::UnexpectedStatus(status).into() });
+            }
+            let Some(location) = answer.headers.get(LOCATION).filter(|_| status.is_redirection())
+            else {
+                return Ok(answer);
+            };
+            url = location
+                .to_str()
+                .ok()
+                .and_then(|location| endpoint.url.join(location))
+                .ok_or(Failure::AddressProhibited)?;
+        }
+        Err(Failure::Protocol.into())
+    }
+}
+
+impl Document {
+    pub fn cache(reach: Arc<Reach>, url: Url, accept: &'static str) -> Arc<Cached<Document>> {
+        Cached::new(move |_| fetch_document(reach.clone(), url.clone(), accept))
+    }
+
+    pub fn age(&self) -> Duration {
+        self.age_when_fetched + self.fetched.elapsed()
+    }
+}
+
+async fn fetch_document(
+    reach: Arc<Reach>,
+    url: Url,
+    accept: &'static str,
+) -> Result<Fresh<Document>, Miss> {
+    let answer = reach.get(url, accept, MAX_DOCUMENT).await?;
+    if answer.status != StatusCode::OK {
+        return Err(Failure::UnexpectedStatus(answer.status).into());
+    }
+    if answer.has_type("text/html") {
+        return Err(Failure::Protocol.into());
+    }
+    // A gateway cannot have the relay serve a type that a browser would run.
+    let known = [KEYS_TYPE, purposes::MEDIA_TYPE].into_iter().find(|known| answer.has_type(known));
+    let media_type =
+        known.unwrap_or(if accept == KEYS_TYPE { KEYS_TYPE } else { "application/octet-stream" });
+    // The lower bound stops a gateway from giving each client keys of its own.
+    let refresh_after = lifetime(&answer.headers, 5 * MINUTE, MINUTE..=24 * HOUR);
+    let value = Document {
+        media_type,
+        fetched: Instant::now(),
+        age_when_fetched: age(&answer.headers),
+        body: answer.body,
+    };
+    Ok(Fresh { value, refresh_after, await_refresh: true, expire_after: refresh_after + HOUR })
+}
+
+/// How long an answer may be kept by its `Cache-Control`, within `bounds`.
+pub fn lifetime(
+    headers: &HeaderMap,
+    default: Duration,
+    bounds: RangeInclusive<Duration>,
+) -> Duration {
+    let lines = headers.get_all(CACHE_CONTROL).iter().filter_map(|line| line.to_str().ok());
+    let directives: Vec<String> = lines
+        .flat_map(|line| line.split(','))
+        .map(|part| part.trim().to_ascii_lowercase())
+        .collect();
+    let number = |name: &str| {
+        directives.iter().find_map(|part| seconds(part.strip_prefix(name)?.trim_matches('"')))
+    };
+    let stated = match directives.iter().any(|part| part == "no-store" || part == "no-cache") {
+        true => Some(Duration::ZERO),
+        false => number("s-maxage=").or_else(|| number("max-age=")),
+    };
+    stated
+        .map_or(default, |stated| stated.saturating_sub(age(headers)))
+        .clamp(*bounds.start(), *bounds.end())
+}
+
+fn age(headers: &HeaderMap) -> Duration {
+    headers.get(AGE).and_then(|value| seconds(value.to_str().ok()?)).unwrap_or_default()
+}
+
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?;
+    seconds(text)
+        .or_else(|| httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok())
+}
+
+fn seconds(text: &str) -> Option<Duration> {
+    text.parse().ok().map(|seconds: u64| Duration::from_secs(seconds.min(u32::MAX.into())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cache_control_is_honoured_within_bounds() {
+        let cases = [
+            ("public", 0, 300),
+            ("Max-Age=600", 0, 600),
+            ("max-age=600", 100, 500),
+            ("max-age=600, s-maxage=\"900\"", 0, 900),
+            ("max-age=1", 0, 60),
+            ("max-age=600, no-store", 0, 60),
+            ("max-age=18446744073709551615", 0, 3600),
+            ("max-age=-1", 0, 300),
+        ];
+        for (value, age, expected) in cases {
+            let headers =
+                HeaderMap::from_iter([(CACHE_CONTROL, value.parse().unwrap()), (AGE, age.into())]);
+            assert_eq!(
+                lifetime(&headers, 5 * MINUTE, MINUTE..=HOUR).as_secs(),
+                expected,
+                "{value}"
+            );
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! One HTTP/1.1 connection to a gateway.
+
+use std::time::Duration;
+
+use http::{
+    HeaderMap, Method, Request, Response,
+    header::{HOST, TRANSFER_ENCODING},
+};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::{task::AbortHandle, time::Instant};
+
+use super::{dial::tls_failure, pool::Unanswered, upload::Upload};
+use crate::{
+    config::Transport,
+    failure::Failure,
+    telemetry::{Counted, METRICS},
+    wire::{SEND_BUFFER, body::Inbound, stream::Stream, url::Url},
+};
+
+pub struct Connection {
+    sender: SendRequest<Upload>,
+    task: AbortHandle,
+    may_idle: Duration,
+    idle_until: Instant,
+    retires: Instant,
+}
+
+impl Connection {
+    pub async fn start(stream: Stream, transport: &Transport) -> Result<Self, Failure> {
+        let handshake = Builder::new().max_buf_size(SEND_BUFFER).handshake(TokioIo::new(stream));
+        let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
+        let task = tokio::spawn(async move {
+            let _open = Counted::new(&METRICS.gateway_connections);
+            // Its errors reach the request under way, if there is one.
+            let _ = connection.await;
+        });
+        let now = Instant::now();
+        let (may_idle, retires) = (transport.idle, now + transport.max_age);
+        Ok(Self {
+            sender,
+            task: task.abort_handle(),
+            may_idle,
+            idle_until: now + may_idle,
+            retires,
+        })
+    }
+
+    pub async fn send(
+        &mut self,
+        method: &Method,
+        url: &Url,
+        add_headers: impl Fn(&mut HeaderMap),
+        upload: Upload,
+    ) -> Result<Response<Inbound>, Unanswered> {
+        let mut request = Request::new(upload);
+        *request.method_mut() = method.clone();
+        *request.uri_mut() = url.path_and_query.clone();
+        request.headers_mut().insert(HOST, url.host_header.clone());
+        add_headers(request.headers_mut());
+
+        let response = self.sender.try_send_request(request).await.map_err(|mut error| {
+            let failure = failure(error.error());
+            // hyper hands a request back only if it wrote none of it.
+            match error.take_message() {
+                Some(request) => Unanswered::Unprocessed {
+                    upload: request.into_body(),
+                    failure,
+                    refused_outright: false,
+                },
+                None => Unanswered::MaybeProcessed(failure),
+            }
+        })?;
+        // Any other transfer coding would be lost here, and the body changed with it.
+        let mut codings = response.headers().get_all(TRANSFER_ENCODING).iter();
+        if response.status().is_informational()
+            || codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+        {
+            return Err(Unanswered::MaybeProcessed(Failure::Protocol));
+        }
+        if let Some(announced) = announced_idle(response.headers()) {
+            self.may_idle = self
+                .may_idle
+                .min(announced.saturating_sub(Duration::from_secs(1)).max(announced / 2));
+        }
+        Ok(response.map(Inbound::http1))
+    }
+
+    /// Starts the idle clock. False if the connection should be closed instead.
+    pub fn rest(&mut self) -> bool {
+        let now = Instant::now();
+        self.idle_until = now + self.may_idle;
+        self.is_fresh(now)
+    }
+
+    /// A request written just as the gateway closes is lost, since a close proves nothing.
+    /// So the relay stops using an idle connection first.
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        now < self.idle_until && now < self.retires && !self.sender.is_closed()
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.sender.is_ready()
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // An idle connection closes politely by itself. A busy one is cut.
+        if !self.sender.is_ready() {
+            self.task.abort();
+        }
+    }
+}
+
+/// Reads `Keep-Alive: timeout=5, max=100`.
+fn announced_idle(headers: &HeaderMap) -> Option<Duration> {
+    let mut parameters = headers.get("keep-alive")?.to_str().ok()?.split(',');
+    let seconds = parameters.find_map(|parameter| parameter.trim().strip_prefix("timeout="))?;
+    seconds.parse().ok().map(Duration::from_secs)
+}
+
+fn failure(error: &hyper::Error) -> Failure {
+    tls_failure(error).unwrap_or(if error.is_parse() {
+        Failure::Protocol
+    } else {
+        Failure::Terminated
+    })
+}

@@ -1,0 +1,216 @@
+//! One HTTP/2 connection to a gateway.
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    },
+    task::Poll,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use h2::{Ping, PingPong, Reason, client::SendRequest};
+use http::{HeaderMap, Method, Request, Response};
+use hyper::body::Body;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{dial::tls_failure, pool::Unanswered, upload::Upload};
+use crate::{
+    config::Transport,
+    failure::Failure,
+    limit::{Slot, Slots},
+    telemetry::{Counted, METRICS},
+    wire::{
+        CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
+        body::Inbound,
+        pump::{Pump, Stopped},
+        stream::Stream,
+        url::Url,
+    },
+};
+
+pub struct Connection {
+    sender: SendRequest<Bytes>,
+    taken: Slots,
+    health: Arc<Health>,
+    retires: Instant,
+}
+
+/// What the connection's task tells the pool.
+#[derive(Default)]
+struct Health {
+    seats: AtomicUsize,
+    is_closing: AtomicBool,
+}
+
+/// The right to open one stream. Seats never outnumber what the gateway allows, so no request
+/// waits unseen inside a connection.
+pub struct Seat {
+    connection: Arc<Connection>,
+    _slot: Slot,
+}
+
+/// Keeps a stream's seat, and the rest of its upload going.
+pub struct Hold {
+    _upload: Option<AbortOnDropHandle<()>>,
+    _seat: Seat,
+}
+
+type Driver = h2::client::Connection<Stream, Bytes>;
+
+impl Connection {
+    pub async fn start(
+        stream: Stream,
+        transport: &Transport,
+        deadline: Instant,
+    ) -> Result<Arc<Self>, Failure> {
+        let started = timeout_at(deadline, handshake(stream)).await;
+        let (sender, driver) = started.map_err(|_| Failure::ConnectTimeout)??;
+        let health = Arc::new(Health::default());
+        health.seats.store(driver.max_concurrent_send_streams(), Relaxed);
+        tokio::spawn(drive(driver, health.clone(), transport.ping_interval));
+        let retires = Instant::now() + transport.max_age;
+        Ok(Arc::new(Self { sender, taken: Slots::default(), health, retires }))
+    }
+
+    pub fn seats(&self) -> usize {
+        self.health.seats.load(Relaxed).min(MAX_STREAMS as usize)
+    }
+
+    pub fn take_seat(self: &Arc<Self>) -> Option<Seat> {
+        Some(Seat { _slot: self.taken.take(self.seats())?, connection: self.clone() })
+    }
+
+    pub fn is_fresh(&self, now: Instant) -> bool {
+        now < self.retires && !self.health.is_closing.load(Relaxed)
+    }
+}
+
+impl Seat {
+    pub async fn send(
+        self,
+        method: &Method,
+        url: &Url,
+        add_headers: impl Fn(&mut HeaderMap),
+        mut upload: Upload,
+    ) -> Result<(Response<Inbound>, Hold), Unanswered> {
+        let mut request = Request::new(());
+        *request.method_mut() = method.clone();
+        *request.uri_mut() = url.absolute.clone();
+        add_headers(request.headers_mut());
+
+        let has_body = !upload.is_end_stream();
+        let (mut answer, stream) =
+            match self.connection.sender.clone().send_request(request, !has_body) {
+                Ok(opened) => opened,
+                Err(error) => return Err(self.unprocessed(upload, &error, false)),
+            };
+        let is_first_stream = stream.stream_id().as_u32() == 1;
+        let progress = upload.progress.clone();
+        let mut pump = has_body.then(|| Pump::for_request(stream));
+        upload.keep_for_replay();
+
+        let answered = poll_fn(|cx| {
+            if let Some(Poll::Ready(result)) =
+                pump.as_mut().map(|pump| pump.poll_send(cx, &mut upload, &progress))
+            {
+                pump = None;
+                // If the gateway stopped the upload, its answer says why.
+                if let Err(Stopped::BySource(failure)) = result {
+                    return Poll::Ready(Err(Unanswered::MaybeProcessed(failure)));
+                }
+            }
+            Pin::new(&mut answer).poll(cx).map(Ok)
+        });
+        let (head, body) = match answered.await? {
+            Ok(response) => response.into_parts(),
+            Err(error) if error.is_remote() && error.is_go_away() => {
+                // h2 gives this error only to streams above the GOAWAY's last stream id.
+                return Err(self.unprocessed(upload, &error, is_first_stream));
+            }
+            Err(error) if error.is_remote() && error.reason() == Some(Reason::REFUSED_STREAM) => {
+                return Err(self.unprocessed(upload, &error, true));
+            }
+            Err(error) => return Err(Unanswered::MaybeProcessed(failure(&error))),
+        };
+
+        upload.stop_keeping();
+        let rest = pump.map(|mut pump| {
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                if let Err(Stopped::BySource(_)) =
+                    poll_fn(|cx| pump.poll_send(cx, &mut upload, &progress)).await
+                {
+                    pump.reset(Reason::CANCEL);
+                }
+            }))
+        });
+        let body = Inbound::http2(body, &head.headers);
+        Ok((Response::from_parts(head, body), Hold { _upload: rest, _seat: self }))
+    }
+
+    fn unprocessed(&self, upload: Upload, error: &h2::Error, refused_outright: bool) -> Unanswered {
+        self.connection.health.is_closing.store(true, Relaxed);
+        Unanswered::Unprocessed { upload, failure: failure(error), refused_outright }
+    }
+}
+
+/// Done once the gateway has said how many streams it allows.
+async fn handshake(stream: Stream) -> Result<(SendRequest<Bytes>, Driver), Failure> {
+    let handshake = h2::client::Builder::new()
+        .initial_max_send_streams(0)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_header_list_size(2 * MAX_HEAD as u32)
+        .max_send_buffer_size(SEND_BUFFER)
+        .enable_push(false)
+        .handshake(stream);
+    let (sender, mut driver) = handshake.await.map_err(|error| failure(&error))?;
+    poll_fn(|cx| match Pin::new(&mut driver).poll(cx) {
+        Poll::Ready(ended) => {
+            Poll::Ready(Err(ended.map_or_else(|error| failure(&error), |()| Failure::Terminated)))
+        }
+        Poll::Pending if driver.max_concurrent_send_streams() > 0 => Poll::Ready(Ok(())),
+        Poll::Pending => Poll::Pending,
+    })
+    .await?;
+    Ok((sender, driver))
+}
+
+async fn drive(mut driver: Driver, health: Arc<Health>, ping_interval: Duration) {
+    let _open = Counted::new(&METRICS.gateway_connections);
+    let Some(pings) = driver.ping_pong() else { return };
+    let serving = poll_fn(|cx| {
+        let polled = Pin::new(&mut driver).poll(cx);
+        health.seats.store(driver.max_concurrent_send_streams(), Relaxed);
+        polled
+    });
+    tokio::select! {
+        biased;
+        _ = serving => {}
+        () = until_silent(pings, ping_interval) => {}
+    }
+    health.is_closing.store(true, Relaxed);
+}
+
+async fn until_silent(mut pings: PingPong, interval: Duration) {
+    loop {
+        sleep(interval).await;
+        if !matches!(timeout(interval, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
+            return;
+        }
+    }
+}
+
+fn failure(error: &h2::Error) -> Failure {
+    match error.get_io() {
+        // h2 keeps only the text of an error from the layer below.
+        Some(cause) if cause.to_string().contains("fatal alert") => Failure::TlsAlert,
+        Some(cause) => tls_failure(cause).unwrap_or(Failure::Terminated),
+        None if error.is_remote() => Failure::Terminated,
+        None => Failure::Protocol,
+    }
+}

@@ -1,0 +1,27 @@
+//! Everything between the relay and a gateway. No client's address or request head gets here.
+
+mod cached;
+mod dial;
+mod discovery;
+mod documents;
+mod endpoint;
+mod google;
+mod http1;
+mod http2;
+pub(crate) mod mint;
+mod pool;
+pub(crate) mod purposes;
+mod registry;
+mod resolve;
+mod site;
+mod upload;
+
+pub use discovery::Discovery;
+#[cfg(any(test, fuzzing))]
+pub use documents::lifetime;
+pub use documents::{Document, KEYS_TYPE};
+pub use endpoint::{Connector, Endpoint, Fetched};
+pub use pool::Download;
+pub use registry::Pools;
+pub use site::{Gateway, Site};
+pub use upload::Upload;

@@ -1,0 +1,225 @@
+//! The connections to one origin, and the only place where a request is sent a second time.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, Method, Response};
+use parking_lot::Mutex;
+use tokio::{sync::oneshot, time::Instant};
+
+use super::{dial::Dialler, http1, http2, upload::Upload};
+use crate::{
+    failure::Failure,
+    telemetry::METRICS,
+    wire::{MAX_STREAMS, body::Inbound, progress::Progress, url::Url},
+};
+
+/// A gateway that is rotating its connections may turn one request away many times, and
+/// still be serving. One that turns it away outright gets few chances.
+const MAX_ATTEMPTS: u32 = 64;
+const MAX_REFUSALS: u32 = 4;
+
+pub struct Pool {
+    pub dialler: Dialler,
+    state: Mutex<State>,
+}
+
+struct State {
+    idle: Vec<http1::Connection>,
+    shared: Vec<Arc<http2::Connection>>,
+    dials: Vec<Dial>,
+    dials_started: u64,
+    /// How many requests the latest connection could carry at once.
+    seats: usize,
+}
+
+/// A connection in the making, and who waits for it. One told `None` looks again.
+struct Dial {
+    id: u64,
+    waiters: Vec<oneshot::Sender<Result<Option<Lease>, Failure>>>,
+}
+
+enum Lease {
+    Http1(http1::Connection),
+    Http2(http2::Seat),
+}
+
+/// Why an attempt brought no answer.
+pub enum Unanswered {
+    /// There is proof that the gateway did not process the request.
+    Unprocessed {
+        upload: Upload,
+        failure: Failure,
+        refused_outright: bool,
+    },
+    MaybeProcessed(Failure),
+}
+
+/// A response body. Dropping it ends the exchange, and cancels what is unfinished.
+pub struct Download {
+    pub body: Inbound,
+    pub progress: Progress,
+    hold: Option<Hold>,
+}
+
+enum Hold {
+    Http1(http1::Connection, Arc<Pool>),
+    Http2 { _stream: http2::Hold },
+}
+
+impl Pool {
+    pub fn new(dialler: Dialler) -> Arc<Self> {
+        let seats = MAX_STREAMS as usize;
+        let state = State {
+            idle: Vec::new(),
+            shared: Vec::new(),
+            dials: Vec::new(),
+            dials_started: 0,
+            seats,
+        };
+        Arc::new(Self { dialler, state: Mutex::new(state) })
+    }
+
+    pub async fn send(
+        self: &Arc<Self>,
+        method: &Method,
+        url: &Url,
+        add_headers: impl Fn(&mut HeaderMap),
+        mut upload: Upload,
+    ) -> Result<Response<Download>, Failure> {
+        let progress = upload.progress.clone();
+        let (mut attempts, mut refusals) = (0, 0);
+        loop {
+            let answered = match self.lease().await? {
+                Lease::Http1(mut connection) => {
+                    (connection.send(method, url, &add_headers, upload).await)
+                        .map(|response| (response, Hold::Http1(connection, self.clone())))
+                }
+                Lease::Http2(seat) => (seat.send(method, url, &add_headers, upload).await)
+                    .map(|(response, _stream)| (response, Hold::Http2 { _stream })),
+            };
+            match answered {
+                Ok((response, hold)) => {
+                    return Ok(response.map(|body| Download { body, progress, hold: Some(hold) }));
+                }
+                Err(Unanswered::MaybeProcessed(failure)) => return Err(failure),
+                Err(Unanswered::Unprocessed { upload: unsent, failure, refused_outright }) => {
+                    attempts += 1;
+                    refusals += u32::from(refused_outright);
+                    let may_retry = attempts < MAX_ATTEMPTS && refusals < MAX_REFUSALS;
+                    upload = unsent.rewind().filter(|_| may_retry).ok_or(failure)?;
+                    METRICS.retries.inc();
+                }
+            }
+        }
+    }
+
+    pub fn sweep(&self, now: Instant) {
+        let mut state = self.state.lock();
+        state.idle.retain(|connection| connection.is_fresh(now));
+        state.shared.retain(|connection| connection.is_fresh(now));
+    }
+
+    async fn lease(self: &Arc<Self>) -> Result<Lease, Failure> {
+        loop {
+            let dialled = {
+                let mut state = self.state.lock();
+                match state.take() {
+                    Some(lease) => return Ok(lease),
+                    None => self.join_dial(&mut state),
+                }
+            };
+            if let Some(lease) = dialled.await.unwrap_or(Err(Failure::Terminated))? {
+                return Ok(lease);
+            }
+        }
+    }
+
+    /// A dial runs by itself, and serves others if the request that started it leaves.
+    fn join_dial(
+        self: &Arc<Self>,
+        state: &mut State,
+    ) -> oneshot::Receiver<Result<Option<Lease>, Failure>> {
+        let (waiter, dialled) = oneshot::channel();
+        for dial in &mut state.dials {
+            dial.waiters.retain(|waiter| !waiter.is_closed());
+            if dial.waiters.len() < state.seats {
+                dial.waiters.push(waiter);
+                return dialled;
+            }
+        }
+        state.dials_started += 1;
+        state.dials.push(Dial { id: state.dials_started, waiters: vec![waiter] });
+        tokio::spawn(self.clone().dial(state.dials_started));
+        dialled
+    }
+
+    async fn dial(self: Arc<Self>, id: u64) {
+        let connected = self.connect().await;
+        let mut state = self.state.lock();
+        let Some(index) = state.dials.iter().position(|dial| dial.id == id) else { return };
+        let waiters =
+            state.dials.swap_remove(index).waiters.into_iter().filter(|waiter| !waiter.is_closed());
+        match connected {
+            Ok(Connected::Http1(connection)) => {
+                state.seats = 1;
+                let mut connection = Some(connection);
+                waiters
+                    .for_each(|waiter| drop(waiter.send(Ok(connection.take().map(Lease::Http1)))));
+                state.idle.extend(connection);
+            }
+            Ok(Connected::Http2(connection)) => {
+                state.seats = connection.seats().max(1);
+                waiters.for_each(|waiter| {
+                    drop(waiter.send(Ok(connection.take_seat().map(Lease::Http2))))
+                });
+                state.shared.push(connection);
+            }
+            Err(failure) => waiters.for_each(|waiter| drop(waiter.send(Err(failure)))),
+        }
+    }
+
+    async fn connect(&self) -> Result<Connected, Failure> {
+        let transport = &self.dialler.transport;
+        let deadline = Instant::now() + transport.connect_timeout;
+        let stream = self.dialler.connect().await?;
+        match stream.alpn() {
+            Some(b"h2") => {
+                http2::Connection::start(stream, transport, deadline).await.map(Connected::Http2)
+            }
+            _ => http1::Connection::start(stream, transport).await.map(Connected::Http1),
+        }
+    }
+}
+
+enum Connected {
+    Http1(http1::Connection),
+    Http2(Arc<http2::Connection>),
+}
+
+impl State {
+    /// Fills the oldest HTTP/2 connection first, which makes for the largest crowds.
+    fn take(&mut self) -> Option<Lease> {
+        let now = Instant::now();
+        let mut shared = self.shared.iter().filter(|connection| connection.is_fresh(now));
+        if let Some(seat) = shared.find_map(http2::Connection::take_seat) {
+            return Some(Lease::Http2(seat));
+        }
+        let index = self
+            .idle
+            .iter()
+            .rposition(|connection| connection.is_fresh(now) && connection.is_ready())?;
+        Some(Lease::Http1(self.idle.remove(index)))
+    }
+}
+
+impl Drop for Download {
+    fn drop(&mut self) {
+        if let Some(Hold::Http1(mut connection, pool)) = self.hold.take()
+            && self.body.has_ended()
+            && self.progress.upload_is_complete()
+            && connection.rest()
+        {
+            pool.state.lock().idle.push(connection);
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! All pools of the process. There is one for each origin and way of reaching it, whatever the
+//! route, client or worker, so the crowd that a client hides in is never split.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use parking_lot::Mutex;
+use rustls::{ClientConfig, RootCertStore, sign::SingleCertAndKey};
+use tokio::time::Instant;
+
+use super::{dial::Dialler, pool::Pool, resolve::system_lookup};
+use crate::{
+    config::{ClientTls, Transport},
+    failure::Failure,
+    wire::{CRYPTO, url::Origin},
+};
+
+pub struct Pools {
+    roots: Arc<RootCertStore>,
+    tls: Mutex<HashMap<ClientTls, Weak<ClientConfig>>>,
+    pools: Mutex<HashMap<PoolKey, Weak<Pool>>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct PoolKey {
+    pub origin: Origin,
+    pub transport: Arc<Transport>,
+    /// The query of the route's URL, since it may be an API key.
+    pub query: Option<String>,
+}
+
+impl Pools {
+    pub fn new() -> Arc<Self> {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if roots.is_empty() {
+            tracing::debug!("the system has no root certificates; using the bundled ones");
+            roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+        }
+        Arc::new(Self { roots: Arc::new(roots), tls: Mutex::default(), pools: Mutex::default() })
+    }
+
+    pub fn pool(&self, key: PoolKey) -> Result<Arc<Pool>, Failure> {
+        let mut pools = self.pools.lock();
+        if let Some(pool) = pools.get(&key).and_then(Weak::upgrade) {
+            return Ok(pool);
+        }
+        let tls = self.tls_config(&key.transport.tls)?;
+        let pool = Pool::new(Dialler::new(
+            key.origin.clone(),
+            key.transport.clone(),
+            tls,
+            system_lookup(),
+        )?);
+        pools.insert(key, Arc::downgrade(&pool));
+        Ok(pool)
+    }
+
+    /// Closes connections that are idle or old, and forgets pools that no one uses.
+    pub fn sweep(&self) {
+        let now = Instant::now();
+        self.pools
+            .lock()
+            .retain(|_, pool| pool.upgrade().inspect(|pool| pool.sweep(now)).is_some());
+        self.tls.lock().retain(|_, config| config.strong_count() > 0);
+    }
+
+    fn tls_config(&self, settings: &ClientTls) -> Result<Arc<ClientConfig>, Failure> {
+        let mut configs = self.tls.lock();
+        if let Some(config) = configs.get(settings).and_then(Weak::upgrade) {
+            return Ok(config);
+        }
+        let mut roots = self.roots.clone();
+        if !settings.extra_roots.is_empty() {
+            Arc::make_mut(&mut roots)
+                .add_parsable_certificates(settings.extra_roots.iter().cloned());
+        }
+        let builder = ClientConfig::builder_with_provider(CRYPTO.clone())
+            .with_safe_default_protocol_versions();
+        let builder = builder.map_err(|_| Failure::TlsProtocol)?.with_root_certificates(roots);
+        let mut config = match &settings.identity {
+            Some(identity) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(
+                identity.certified.clone(),
+            ))),
+            None => builder.with_no_client_auth(),
+        };
+        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        // Early data can be replayed.
+        config.enable_early_data = false;
+        let config = Arc::new(config);
+        configs.insert(settings.clone(), Arc::downgrade(&config));
+        Ok(config)
+    }
+}

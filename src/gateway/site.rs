@@ -1,0 +1,244 @@
+//! Where a route's requests go: as written, or as a mint says, and only after any opt-in.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode};
+use parking_lot::Mutex;
+
+use super::{
+    Connector, Document, Endpoint, Pools,
+    cached::{Cached, FOREVER, Fresh, Miss},
+    documents::{HOUR, KEYS_TYPE, MAX_DOCUMENT, MINUTE, Reach, lifetime},
+    mint, purposes,
+};
+use crate::{
+    config::{self, Location, Purpose},
+    failure::Failure,
+    wire::url::{Url, WELL_KNOWN_GATEWAY},
+};
+
+/// The gateway of a configured route.
+pub struct Gateway {
+    pub settings: config::Gateway,
+    reach: Arc<Reach>,
+    site: Whereabouts,
+}
+
+enum Whereabouts {
+    Fixed(Result<Arc<Site>, Failure>),
+    Checked(Arc<Cached<Arc<Site>>>),
+}
+
+/// A gateway that is ready for requests.
+pub struct Site {
+    pub endpoint: Endpoint,
+    reach: Arc<Reach>,
+    keys_url: Option<Url>,
+    keys: OnceLock<Arc<Cached<Document>>>,
+    purposes: OnceLock<Arc<Cached<Document>>>,
+}
+
+impl Gateway {
+    pub fn new(settings: &config::Gateway, route: &str, pools: &Arc<Pools>) -> Arc<Self> {
+        let url = settings.location.url();
+        let origins =
+            [url].into_iter().chain(&settings.keys_url).map(|url| url.origin.clone()).collect();
+        let written = Connector::with_credentials(pools, settings.written.clone(), url, route);
+        let learned = Connector::new(pools, settings.learned.clone());
+        let reach = Arc::new(Reach { written: Some((origins, written)), learned });
+        let site = match &settings.location {
+            Location::Gateway(url) if settings.purposes.is_empty() => {
+                Whereabouts::Fixed(Site::new(&reach, url.clone(), settings.keys_url.clone()))
+            }
+            _ => {
+                let locator = Arc::new(Locator {
+                    settings: settings.clone(),
+                    reach: reach.clone(),
+                    route: route.to_owned(),
+                    last_failure: Mutex::default(),
+                });
+                Whereabouts::Checked(Cached::new(move |previous| {
+                    locator.clone().locate_and_log(previous)
+                }))
+            }
+        };
+        Arc::new(Self { settings: settings.clone(), reach, site })
+    }
+
+    pub async fn site(&self) -> Result<Arc<Site>, Failure> {
+        match &self.site {
+            Whereabouts::Fixed(site) => site.clone(),
+            Whereabouts::Checked(site) => site.get().await,
+        }
+    }
+
+    /// The gateway's URL, as far as it is known now.
+    pub fn url(&self) -> Option<Url> {
+        match (&self.settings.location, &self.site) {
+            (Location::Gateway(url), _) => Some(url.clone()),
+            (_, Whereabouts::Checked(site)) => site.peek().map(|site| site.endpoint.url.clone()),
+            _ => None,
+        }
+    }
+
+    /// Waits for the route's token, if it needs one.
+    pub async fn await_token(&self) -> Result<(), Failure> {
+        match self.reach.token() {
+            Some(token) => token.get().await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    pub async fn ask_mint(&self, mint: &Url) -> Result<Url, Failure> {
+        mint::ask(&self.reach, mint).await.map(|(url, _)| url).map_err(|miss| miss.failure)
+    }
+
+    pub fn needs_upkeep(&self) -> bool {
+        matches!(self.site, Whereabouts::Checked(_)) || self.reach.token().is_some()
+    }
+
+    /// Starts the refreshes that are due, so that no request has to.
+    pub fn upkeep(&self) {
+        if let Whereabouts::Checked(site) = &self.site {
+            site.refresh_if_due();
+        }
+        if let Some(token) = self.reach.token() {
+            token.refresh_if_due();
+        }
+    }
+}
+
+impl Site {
+    pub(super) fn new(
+        reach: &Arc<Reach>,
+        url: Url,
+        keys_url: Option<Url>,
+    ) -> Result<Arc<Self>, Failure> {
+        Ok(Arc::new(Self {
+            keys_url: keys_url.or_else(|| url.is_well_known_gateway().then(|| url.clone())),
+            endpoint: reach.endpoint(url)?,
+            reach: reach.clone(),
+            keys: OnceLock::new(),
+            purposes: OnceLock::new(),
+        }))
+    }
+
+    pub fn keys_url(&self) -> Option<&Url> {
+        self.keys_url.as_ref()
+    }
+
+    pub async fn keys(&self) -> Result<Document, Failure> {
+        let url = self.keys_url.as_ref().ok_or(Failure::WrongMethod { allow: "POST" })?;
+        self.keys
+            .get_or_init(|| Document::cache(self.reach.clone(), url.clone(), KEYS_TYPE))
+            .get()
+            .await
+    }
+
+    pub async fn purposes(&self) -> Result<Document, Failure> {
+        let url = self.purposes_url()?;
+        self.purposes
+            .get_or_init(|| Document::cache(self.reach.clone(), url, purposes::MEDIA_TYPE))
+            .get()
+            .await
+    }
+
+    /// Shows that the gateway is there, without sending it a sealed request.
+    pub async fn knock(&self) -> Result<StatusCode, Failure> {
+        let headers = HeaderMap::new();
+        Ok(self
+            .endpoint
+            .fetch(Method::GET, &headers, Bytes::new(), mint::MAX_INFO, MINUTE / 4)
+            .await?
+            .status)
+    }
+
+    pub fn note_rejected_key(&self) {
+        if let Some(keys) = self.keys.get() {
+            keys.refresh_early();
+        }
+    }
+
+    /// Asks whether the gateway lists one of `wanted`. If so, says how long that holds.
+    pub(super) async fn verify_opt_in(&self, wanted: &[Purpose]) -> Result<Duration, Miss> {
+        let refusal = |retry_after| Miss {
+            failure: Failure::NotOptedIn,
+            is_definite: true,
+            retry_after: Some(retry_after),
+        };
+        let answer =
+            match self.reach.get(self.purposes_url()?, purposes::MEDIA_TYPE, MAX_DOCUMENT).await {
+                Err(miss) if miss.failure == Failure::ResponseTooLarge => {
+                    return Err(refusal(MINUTE));
+                }
+                answer => answer?,
+            };
+        // A gateway that knows nothing of purposes answers 200 with its keys.
+        let is_list = answer.status == StatusCode::OK && answer.has_type(purposes::MEDIA_TYPE);
+        match is_list && purposes::lists_any(&answer.body, wanted) {
+            true => Ok(lifetime(&answer.headers, HOUR, MINUTE..=24 * HOUR)),
+            false => Err(refusal(lifetime(&answer.headers, MINUTE, MINUTE / 6..=10 * MINUTE))),
+        }
+    }
+
+    fn purposes_url(&self) -> Result<Url, Failure> {
+        let url = &self.endpoint.url;
+        let path = match url.query().filter(|_| url.is_well_known_gateway()) {
+            Some(query) => format!("{WELL_KNOWN_GATEWAY}?{query}&{}", purposes::QUERY),
+            None => format!("{WELL_KNOWN_GATEWAY}?{}", purposes::QUERY),
+        };
+        url.origin.with_path(&path).map_err(|_| Failure::Protocol)
+    }
+}
+
+struct Locator {
+    settings: config::Gateway,
+    reach: Arc<Reach>,
+    route: String,
+    last_failure: Mutex<Option<Failure>>,
+}
+
+impl Locator {
+    /// Logs changes only, so that a mint that stays down does not fill the log.
+    async fn locate_and_log(
+        self: Arc<Self>,
+        previous: Option<Arc<Site>>,
+    ) -> Result<Fresh<Arc<Site>>, Miss> {
+        let known = previous.as_ref().map(|site| site.endpoint.url.clone());
+        let result = self.locate(previous).await;
+        let failure = result.as_ref().err().map(|miss| miss.failure);
+        let is_news = std::mem::replace(&mut *self.last_failure.lock(), failure) != failure;
+        let route = &self.route;
+        match &result {
+            Ok(found) if is_news || known.as_ref() != Some(&found.value.endpoint.url) => {
+                tracing::info!(route, gateway = %found.value.endpoint.url, "gateway confirmed");
+            }
+            Err(Miss { failure, is_definite, .. }) if is_news => {
+                let (cause, keeps_last_answer) =
+                    (failure.describe().label, known.is_some() && !is_definite);
+                tracing::warn!(route, cause, keeps_last_answer, fix = failure.fix(), "{failure}");
+            }
+            _ => {}
+        }
+        result
+    }
+
+    async fn locate(&self, previous: Option<Arc<Site>>) -> Result<Fresh<Arc<Site>>, Miss> {
+        let (url, mut refresh_after) = match &self.settings.location {
+            Location::Gateway(url) => (url.clone(), 24 * HOUR),
+            Location::Mint(mint) => mint::ask(&self.reach, mint).await?,
+        };
+        let site = match previous.filter(|site| site.endpoint.url == url) {
+            Some(same) => same,
+            None => Site::new(&self.reach, url, self.settings.keys_url.clone())?,
+        };
+        if !self.settings.purposes.is_empty() {
+            refresh_after = refresh_after.min(site.verify_opt_in(&self.settings.purposes).await?);
+        }
+        Ok(Fresh { value: site, refresh_after, await_refresh: false, expire_after: FOREVER })
+    }
+}

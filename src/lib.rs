@@ -1,0 +1,24 @@
+//! An Oblivious HTTP (RFC 9458) relay.
+//!
+//! The product is the `oblivious-relay` command; [`run`] is its entry point.
+//! `docs/architecture.md` maps the modules.
+
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+#![deny(clippy::print_stdout, clippy::print_stderr, clippy::dbg_macro)]
+
+mod cli;
+mod client_id;
+mod config;
+mod demo;
+mod failure;
+mod gateway;
+mod limit;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod properties;
+mod relay;
+mod server;
+mod telemetry;
+mod wire;
+
+pub use cli::run;

@@ -1,0 +1,68 @@
+//! Limits on connections.
+
+use std::collections::{HashMap, hash_map::Entry};
+
+use parking_lot::Mutex;
+
+use crate::{
+    client_id::{Client, HashKey},
+    config::{Config, DEFAULT_MAX_CONNECTIONS},
+};
+
+/// Holds a client's hash only while it has a connection open.
+#[derive(Default)]
+pub struct ConnectionsPerClient {
+    key: HashKey,
+    open: Mutex<HashMap<u64, usize>>,
+}
+
+pub struct ClientConnection<'a> {
+    counts: &'a ConnectionsPerClient,
+    hash: u64,
+}
+
+impl ConnectionsPerClient {
+    pub fn open(&self, client: Client, limit: usize) -> Option<ClientConnection<'_>> {
+        let hash = client.hash(&self.key, 0);
+        let mut open = self.open.lock();
+        let count = open.entry(hash).or_default();
+        if *count >= limit {
+            return None;
+        }
+        *count += 1;
+        Some(ClientConnection { counts: self, hash })
+    }
+}
+
+impl Drop for ClientConnection<'_> {
+    fn drop(&mut self) {
+        if let Entry::Occupied(mut count) = self.counts.open.lock().entry(self.hash) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+}
+
+/// Raises the soft descriptor limit, and gives the `max_connections` that fits under it.
+pub fn fit_to_descriptors(config: &Config) -> usize {
+    const FOR_FILES_AND_LISTENERS: usize = 64;
+    let wanted = config.server.max_connections.unwrap_or(DEFAULT_MAX_CONNECTIONS);
+    let Ok(descriptors) = rlimit::increase_nofile_limit(1 << 24) else { return wanted };
+    let usable = (descriptors as usize).saturating_sub(FOR_FILES_AND_LISTENERS).max(2);
+
+    // Each request in flight may need a gateway connection of its own.
+    let relay = &config.relay;
+    let discovered = relay.discovery.as_ref().map(|_| relay.limits.max_in_flight);
+    let in_flight: usize =
+        relay.routes.iter().map(|route| route.limits.max_in_flight).chain(discovered).sum();
+    let fits = usable - in_flight.min(usable / 2);
+    if fits < wanted {
+        tracing::warn!(
+            "limits.max_connections is lowered from {wanted} to {fits} to fit the descriptor limit \
+             of {descriptors}; raise that with `ulimit -n` or LimitNOFILE"
+        );
+    }
+    wanted.min(fits)
+}

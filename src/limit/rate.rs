@@ -1,0 +1,151 @@
+//! One route's rate limits: governor's GCRA, over the shared table of buckets.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use governor::{
+    NotUntil, Quota, RateLimiter,
+    clock::{Clock, MonotonicClock},
+    middleware::NoOpMiddleware,
+    nanos::Nanos,
+    state::{InMemoryState, NotKeyed, StateStore},
+};
+
+use super::{Buckets, SharedLimits};
+use crate::{
+    client_id::Client,
+    config::{Rate, RouteLimits},
+    failure::{Failure, RateScope},
+};
+
+pub struct RateLimits {
+    per_client: Option<Limit<ClientStore>>,
+    per_route: Option<Limit<InMemoryState>>,
+}
+
+struct Limit<S: StateStore> {
+    rate: Rate,
+    limiter: Arc<RateLimiter<S::Key, S, MonotonicClock, NoOpMiddleware<std::time::Instant>>>,
+}
+
+impl RateLimits {
+    /// A limit that `previous` had at the same rate keeps its buckets.
+    pub fn new(
+        limits: &RouteLimits,
+        buckets: &Arc<Buckets>,
+        previous: Option<&RateLimits>,
+    ) -> Self {
+        Self {
+            per_client: limits.per_client.map(|rate| {
+                Limit::new(rate, previous.and_then(|old| old.per_client.as_ref()), || {
+                    ClientStore::new(buckets)
+                })
+            }),
+            per_route: limits.per_route.map(|rate| {
+                Limit::new(
+                    rate,
+                    previous.and_then(|old| old.per_route.as_ref()),
+                    InMemoryState::default,
+                )
+            }),
+        }
+    }
+
+    /// The client's own limit comes first, so that a flood does not use up the route's.
+    pub fn check_local(&self, client: Client) -> Result<(), Failure> {
+        let refuse = |limit| {
+            move |until: NotUntil<_>| Failure::RateLimited {
+                limit,
+                wait: until.wait_time_from(MonotonicClock.now()),
+            }
+        };
+        if let Some(limit) = &self.per_client {
+            limit.limiter.check_key(&Opaque(client)).map_err(refuse(RateScope::PerClient))?;
+        }
+        if let Some(limit) = &self.per_route {
+            limit.limiter.check().map_err(refuse(RateScope::PerRoute))?;
+        }
+        Ok(())
+    }
+
+    pub async fn check_shared(
+        &self,
+        shared: &Arc<SharedLimits>,
+        route: &str,
+        client: Client,
+    ) -> Result<(), Failure> {
+        let per_client = self.per_client.as_ref().map(|limit| (Some(client), limit.rate));
+        let per_route = self.per_route.as_ref().map(|limit| (None, limit.rate));
+        shared.check(route, per_client.into_iter().chain(per_route)).await
+    }
+}
+
+impl<S: StateStore> Limit<S> {
+    fn new(rate: Rate, previous: Option<&Self>, store: impl FnOnce() -> S) -> Self {
+        if let Some(previous) = previous.filter(|previous| previous.rate == rate) {
+            return Self { rate, limiter: previous.limiter.clone() };
+        }
+        let quota = Quota::with_period(rate.interval().max(Duration::from_nanos(1)));
+        let quota = quota.unwrap_or(Quota::per_second(rate.count)).allow_burst(rate.burst);
+        Self { rate, limiter: Arc::new(RateLimiter::new(quota, store(), MonotonicClock)) }
+    }
+}
+
+/// governor asks that keys compare and hash, but leaves both to the store. These do neither.
+#[derive(Clone)]
+struct Opaque(Client);
+
+impl PartialEq for Opaque {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Opaque {}
+
+impl std::hash::Hash for Opaque {
+    fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+}
+
+struct ClientStore {
+    buckets: Arc<Buckets>,
+    scope: u64,
+    /// Where this limiter's clock starts on the table's.
+    offset: u64,
+    /// While the table is full, newcomers share this one bucket.
+    overflow: InMemoryState,
+}
+
+impl ClientStore {
+    fn new(buckets: &Arc<Buckets>) -> Self {
+        static SCOPES: AtomicU64 = AtomicU64::new(0);
+        let scope = SCOPES.fetch_add(1, Relaxed);
+        Self {
+            buckets: buckets.clone(),
+            scope,
+            offset: buckets.now(),
+            overflow: InMemoryState::default(),
+        }
+    }
+}
+
+impl StateStore for ClientStore {
+    type Key = Opaque;
+
+    fn measure_and_replace<T, F, E>(&self, key: &Opaque, decide: F) -> Result<T, E>
+    where
+        F: Fn(Option<Nanos>) -> Result<(T, Nanos), E>,
+    {
+        let decided = self.buckets.update(key.0, self.scope, |full_at| {
+            let (outcome, next) = decide(full_at.checked_sub(self.offset).map(Nanos::new))?;
+            *full_at = next.as_u64() + self.offset;
+            Ok(outcome)
+        });
+        decided.unwrap_or_else(|| self.overflow.measure_and_replace(&NotKeyed::NonKey, decide))
+    }
+}

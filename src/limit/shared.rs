@@ -1,0 +1,196 @@
+//! Rate limits shared between replicas through Redis. Redis may slow a request by [`PATIENCE`]
+//! once; after that it is left out until it is back.
+
+use std::{
+    sync::{Arc, Weak},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use aws_lc_rs::hmac;
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use parking_lot::Mutex;
+use redis::{IntoConnectionInfo, RedisResult, Script, TlsCertificates, aio::MultiplexedConnection};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    client_id::Client,
+    config::{Rate, Redis},
+    failure::{Failure, RateScope},
+    telemetry::METRICS,
+};
+
+const PATIENCE: Duration = Duration::from_millis(50);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const RECONNECT_EVERY: Duration = Duration::from_millis(500);
+/// Names change this often, which also starts every shared bucket afresh.
+const KEY_PERIOD_SECONDS: u64 = 24 * 3600;
+
+pub struct SharedLimits {
+    pub settings: Redis,
+    secret: hmac::Key,
+    script: Script,
+    connection: Mutex<Option<Arc<MultiplexedConnection>>>,
+}
+
+impl SharedLimits {
+    /// Waits for the first attempt to connect, so that a new replica starts with shared limits.
+    pub async fn start(settings: &Redis) -> Arc<Self> {
+        let shared = Arc::new(Self {
+            settings: settings.clone(),
+            secret: hmac::Key::new(hmac::HMAC_SHA256, &settings.secret),
+            script: Script::new(include_str!("gcra.lua")),
+            connection: Mutex::default(),
+        });
+        if let Err(cause) = shared.connect().await {
+            shared.carry_on_without(&cause);
+        }
+        shared
+    }
+
+    /// Takes a request from each bucket in turn: a client's, or with no client the route's.
+    pub async fn check(
+        self: &Arc<Self>,
+        route: &str,
+        buckets: impl Iterator<Item = (Option<Client>, Rate)>,
+    ) -> Result<(), Failure> {
+        let Some(used) = self.connection.lock().clone() else { return Ok(()) };
+        let mut connection = MultiplexedConnection::clone(&used);
+        let verdict = within(PATIENCE, async {
+            for (client, rate) in buckets {
+                let name = bucket_name(&self.secret, SystemTime::now(), route, client, rate);
+                let wait =
+                    self.take(&mut connection, &name, rate.interval(), rate.burst.get()).await?;
+                if !wait.is_zero() {
+                    let limit =
+                        if client.is_some() { RateScope::PerClient } else { RateScope::PerRoute };
+                    return Ok(Err(Failure::RateLimited { limit, wait }));
+                }
+            }
+            Ok(Ok(()))
+        });
+        verdict.await.unwrap_or_else(|cause| {
+            // Of all the requests that see a connection fail, one reports it.
+            if self.connection.lock().take_if(|current| Arc::ptr_eq(current, &used)).is_some() {
+                self.carry_on_without(&cause);
+            }
+            Ok(())
+        })
+    }
+
+    async fn take(
+        &self,
+        connection: &mut MultiplexedConnection,
+        name: &str,
+        interval: Duration,
+        burst: u32,
+    ) -> RedisResult<Duration> {
+        let microseconds = interval.as_secs_f64() * 1e6;
+        // This loads the script again if Redis has lost it.
+        let wait =
+            self.script.key(name).arg(microseconds).arg(burst).invoke_async(connection).await?;
+        Ok(Duration::from_micros(wait))
+    }
+
+    async fn connect(&self) -> Result<(), String> {
+        let mut connection = within(CONNECT_TIMEOUT, async {
+            let mut connection = client(&self.settings)?.get_multiplexed_async_connection().await?;
+            self.script.load_async(&mut connection).await?;
+            Ok(connection)
+        })
+        .await?;
+        // Redis is back only when it does the real work in time.
+        within(
+            PATIENCE,
+            self.take(&mut connection, "oblivious-relay:probe", Duration::from_millis(1), 1),
+        )
+        .await?;
+        *self.connection.lock() = Some(Arc::new(connection));
+        METRICS.redis_up.get_or_create(&[]).set(1);
+        Ok(())
+    }
+
+    fn carry_on_without(self: &Arc<Self>, cause: &str) {
+        tracing::warn!(
+            cause,
+            "Redis is slow or gone; each replica limits on its own until it is back"
+        );
+        METRICS.redis_up.get_or_create(&[]).set(0);
+        METRICS.redis_failures.inc();
+        tokio::spawn(reconnect(Arc::downgrade(self)));
+    }
+}
+
+async fn reconnect(shared: Weak<SharedLimits>) {
+    loop {
+        sleep(RECONNECT_EVERY).await;
+        let Some(shared) = shared.upgrade() else { return };
+        if shared.connect().await.is_ok() {
+            return tracing::info!("Redis is back; limits are shared again");
+        }
+    }
+}
+
+fn client(settings: &Redis) -> RedisResult<redis::Client> {
+    let mut target = settings.url.as_str().into_connection_info()?;
+    if let Some(password) = &settings.password {
+        let login = target.redis_settings().clone().set_password(password);
+        target = target.set_redis_settings(login);
+    }
+    match settings.ca_pem.clone() {
+        None => redis::Client::open(target),
+        root_cert => {
+            redis::Client::build_with_tls(target, TlsCertificates { client_tls: None, root_cert })
+        }
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = RedisResult<T>>,
+) -> Result<T, String> {
+    match timeout(limit, work).await {
+        Ok(result) => result.map_err(|error| error.to_string()),
+        Err(_) => Err(format!("no answer within {limit:?}")),
+    }
+}
+
+fn bucket_name(
+    secret: &hmac::Key,
+    now: SystemTime,
+    route: &str,
+    client: Option<Client>,
+    rate: Rate,
+) -> String {
+    let period = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() / KEY_PERIOD_SECONDS;
+    let key = hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(secret, &period.to_be_bytes()).as_ref());
+    let scope = format!("{rate} {} {route}", rate.burst);
+    let (kind, tag) = match client {
+        Some(client) => ("client", client.sign(&key, scope.as_bytes())),
+        None => ("route", hmac::sign(&key, scope.as_bytes())),
+    };
+    format!("oblivious-relay:{kind}:{}", BASE64_URL_SAFE_NO_PAD.encode(&tag.as_ref()[..16]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bucket_name_depends_on_secret_period_route_and_client() {
+        let one = std::num::NonZeroU32::MIN;
+        let rate = Rate { count: one, period: Duration::from_secs(1), burst: one };
+        let name = |secret: &[u8], seconds, route, client| {
+            let (secret, now) = (
+                hmac::Key::new(hmac::HMAC_SHA256, secret),
+                UNIX_EPOCH + Duration::from_secs(seconds),
+            );
+            bucket_name(&secret, now, route, Some(Client::numbered(client)), rate)
+        };
+        let base = name(b"secret", 0, "a", 1);
+        assert_eq!(base, name(b"secret", KEY_PERIOD_SECONDS - 1, "a", 1));
+        assert_ne!(base, name(b"secret", KEY_PERIOD_SECONDS, "a", 1));
+        assert_ne!(base, name(b"other", 0, "a", 1));
+        assert_ne!(base, name(b"secret", 0, "b", 1));
+        assert_ne!(base, name(b"secret", 0, "a", 2));
+    }
+}

@@ -1,0 +1,246 @@
+//! What must hold of each parser in this crate, whatever its input. `cargo test` feeds these
+//! seeded mutations, and the fuzzer under `fuzz/` its own.
+
+#![expect(clippy::unwrap_used, reason = "a broken property must panic")]
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::{
+    client_id::forwarded,
+    config::{self, Purpose, units},
+    demo::wallet,
+    gateway::{self, mint, purposes},
+    relay::wallet_url,
+    wire::url::{Host, Url, WELL_KNOWN_GATEWAY},
+};
+
+pub struct Property {
+    pub name: &'static str,
+    pub check: fn(&[u8]),
+    /// Valid inputs to start from.
+    pub seeds: &'static [&'static [u8]],
+}
+
+pub const ALL: &[Property] = &[
+    Property { name: "urls", check: urls, seeds: &[b"https://Gate.example:8443/a/b?k=v", b"/https%3A%2F%2F[::1]:1/", b"/https:/127.0.0.1", b"http://0x7f.1/"] },
+    Property { name: "forwarded", check: forwarded_hops, seeds: &[b"for=\"[2001:db8::1]:1\";host=\"a,\\\"b\", for=_x", b"192.0.2.1:80, ::1"] },
+    Property { name: "gateway_answers", check: gateway_answers, seeds: &[
+        b"\0\x02\x01a\x05Cashu",
+        br#"{"nuts":{"26":{"supported":true,"gateway_url":"https://a.example/x"}}}"#,
+        b"public, max-age=600, s-maxage=\"7\"",
+        b"\0\x29\x01\0\x20aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\0\x04\0\x01\0\x01",
+    ] },
+    Property { name: "config", check: config_file, seeds: &[
+        include_bytes!("../config.example.yaml"),
+        b"routes: [&a {gateway: 'https://a/b', rate_limit: {per_client: {rate: 5/s, burst: 9}}}, {<<: *a, path: /b}]",
+        b"1m30s",
+        b"8 MiB",
+    ] },
+];
+
+/// A URL that is accepted means the same to another parser, and the same when read again.
+fn urls(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    let from_wallet = wallet_url::origin(&text).ok().map(|origin| origin.with_path("/").unwrap());
+    for url in Url::parse(&text).into_iter().chain(from_wallet) {
+        assert!(Url::parse(&url.absolute.to_string()).unwrap() == url);
+        assert!(!url.to_string().contains('?'));
+        if let Ok(theirs) = ::url::Url::parse(&url.origin.to_string()) {
+            assert_eq!(matches!(url.origin.host, Host::Name(_)), theirs.domain().is_some());
+            assert_eq!(Some(url.origin.port), theirs.port_or_known_default());
+        }
+    }
+}
+
+/// Nothing that a client writes on the left changes the hop that a proxy appends.
+fn forwarded_hops(input: &[u8]) {
+    for (name, appended) in
+        [("x-forwarded-for", ", 192.0.2.9"), ("forwarded", ", for=192.0.2.9;host=\"a\"")]
+    {
+        let Ok(value) = HeaderValue::from_bytes(&[input, appended.as_bytes()].concat()) else {
+            return;
+        };
+        let name = HeaderName::from_static(name);
+        let headers = HeaderMap::from_iter([(name.clone(), value)]);
+        let hops: Vec<_> = forwarded::hops_from_right(&headers, &name).collect();
+        assert_eq!(hops[0], Some([192, 0, 2, 9].into()));
+    }
+}
+
+/// An opt-in spells out its purpose, a mint can name only a well-known path, lifetimes stay in
+/// bounds, and keys that are read can be used.
+fn gateway_answers(input: &[u8]) {
+    if purposes::lists_any(input, &[Purpose("Cashu".into())]) {
+        assert!(input.windows(6).any(|entry| entry.eq_ignore_ascii_case(b"\x05cashu")));
+    }
+    let mint = Url::parse("https://mint.example/x").unwrap();
+    if let Ok(url) = mint::gateway_in_info(&mint, input) {
+        assert_eq!(url.path_and_query, WELL_KNOWN_GATEWAY);
+    }
+    if let Ok(value) = HeaderValue::from_bytes(input) {
+        let headers =
+            [http::header::CACHE_CONTROL, http::header::AGE].map(|name| (name, value.clone()));
+        let [low, default, high] = [1, 5, 9].map(std::time::Duration::from_secs);
+        assert!((low..=high).contains(&gateway::lifetime(
+            &HeaderMap::from_iter(headers),
+            default,
+            low..=high
+        )));
+    }
+    if let Some(mut keys) = wallet::read_keys(input) {
+        assert!(wallet::looks_like_keys(input));
+        let _ = wallet::seal_get(&mut keys, &mint);
+    }
+}
+
+/// A file gives settings that can be served, or at least one mistake.
+fn config_file(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    assert_ne!(units::size(&text), Ok(0));
+    assert!(
+        units::duration(&text)
+            .ok()
+            .is_none_or(|time| std::time::Instant::now().checked_add(time * 4).is_some())
+    );
+    // A mutated path could name any file on the machine.
+    let Some(document) =
+        config::document::parse(input).ok().and_then(|yaml| serde_json::to_value(yaml).ok())
+    else {
+        return;
+    };
+    if document.to_string().contains("_file") {
+        return;
+    }
+    match config::load_flags(&document, str::to_owned) {
+        Ok(loaded) => assert!(
+            !loaded.config.relay.routes.is_empty() || loaded.config.relay.discovery.is_some()
+        ),
+        Err(mistakes) => assert!(!mistakes.0.is_empty()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::relay::{
+        headers::{Sealed, for_client},
+        router::{Router, request_host},
+    };
+
+    fn mutate(bytes: &mut Vec<u8>, random: &mut Rng) {
+        const SYNTAX: &[u8] = b"\"\\,;:/[]{}%@.?#&*!-= \t\n0123456789x\0\xff";
+        let at = random.usize(..=bytes.len());
+        let end = random.usize(at..=bytes.len().min(at + 8));
+        let replacement = match random.u8(..4) {
+            0 => Vec::new(),
+            1 => bytes[at..end].repeat(3),
+            2 => vec![random.u8(..)],
+            _ => vec![SYNTAX[random.usize(..SYNTAX.len())]],
+        };
+        bytes.splice(at..end, replacement);
+    }
+
+    #[test]
+    fn parsers_hold_under_seeded_mutations() {
+        let mut random = Rng::with_seed(9458);
+        for property in ALL {
+            for seed in property.seeds.iter().cycle().take(4000) {
+                let mut input = seed.to_vec();
+                (0..random.u8(..4)).for_each(|_| mutate(&mut input, &mut random));
+                let held = std::panic::catch_unwind(|| (property.check)(&input)).is_ok();
+                assert!(held, "{} broke on {}", property.name, input.escape_ascii());
+            }
+        }
+    }
+
+    fn noise(random: &mut Rng) -> HeaderMap {
+        let known = [
+            "cookie",
+            "set-cookie",
+            "user-agent",
+            "via",
+            "forwarded",
+            "location",
+            "alt-svc",
+            "etag",
+            "te",
+            "host",
+            "date",
+            "content-length",
+        ];
+        let fields = (0..random.usize(..20)).map(|_| {
+            let name = match random.bool() {
+                true => known[random.usize(..known.len())].to_owned(),
+                false => (0..random.usize(1..12)).map(|_| random.lowercase()).collect(),
+            };
+            (name.parse().unwrap(), HeaderValue::from(random.u64(..)))
+        });
+        fields.collect()
+    }
+
+    #[test]
+    fn no_other_field_changes_either_head() {
+        let mut random = Rng::with_seed(1);
+        for _ in 0..2000 {
+            let (media_type, length) = (
+                ["message/ohttp-req", "message/ohttp-chunked-req"][random.usize(..2)],
+                Some(7).filter(|_| random.bool()),
+            );
+            let outgoing = |mut headers: HeaderMap, spelling: String| {
+                headers.insert("content-type", spelling.parse().unwrap());
+                let mut head = HeaderMap::new();
+                Sealed::from_request(&headers, length, &[]).ok().unwrap().write_to(&mut head);
+                format!("{head:?}")
+            };
+            let recased: String = media_type
+                .chars()
+                .map(|letter| if random.bool() { letter.to_ascii_uppercase() } else { letter })
+                .collect();
+            let mut noisy = noise(&mut random);
+            assert!(for_client(&noisy, &[]).is_empty());
+            noisy.insert("incremental", random.u8(..).to_string().parse().unwrap());
+            assert_eq!(
+                outgoing(noisy, format!("{recased} ; id={}", random.u64(..))),
+                outgoing(HeaderMap::new(), media_type.into())
+            );
+        }
+    }
+
+    #[test]
+    fn the_router_agrees_with_a_plain_search() {
+        let mut random = Rng::with_seed(2);
+        let (hosts, paths) = (["a.example", "b.example", "[::1]"], ["", "/a", "/A", "/a/b", "/ab"]);
+        for _ in 0..2000 {
+            let places = hosts
+                .map(Some)
+                .into_iter()
+                .chain([None])
+                .flat_map(|host| paths.map(|path| (host, path)));
+            let routes: Vec<_> = places.filter(|_| random.bool()).collect();
+            let router = Router::new(
+                routes
+                    .iter()
+                    .map(|&(host, path)| (host.map(String::from), path.into(), (host, path))),
+            );
+
+            let (host, path, slashes) =
+                (hosts[random.usize(..3)], paths[random.usize(..5)], random.usize(..3));
+            let spelling = [host.to_uppercase(), format!("{host}:8443"), host.into()]
+                [random.usize(..3)]
+            .clone();
+            let head =
+                http::Request::builder().header("host", spelling).body(()).unwrap().into_parts().0;
+            let expected = [(Some(host), path), (None, path)]
+                .into_iter()
+                .find(|place| slashes < 2 && routes.contains(place));
+            assert_eq!(
+                router
+                    .find(|| request_host(&head), &format!("{path}{}", "/".repeat(slashes)))
+                    .copied(),
+                expected
+            );
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! The body of an answer, and the answers that the relay makes itself.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http::{
+    HeaderValue, Response, StatusCode,
+    header::{AGE, ALLOW, CONTENT_TYPE, RETRY_AFTER},
+};
+use hyper::body::{Body, Frame, SizeHint};
+
+use super::exchange::Passed;
+use crate::{failure::Failure, gateway::Document, telemetry::Outcome};
+
+pub enum Answer {
+    Made(Bytes),
+    Passed(Box<Passed>),
+}
+
+pub fn empty(status: StatusCode) -> Response<Answer> {
+    let mut response = Response::new(Answer::Made(Bytes::new()));
+    *response.status_mut() = status;
+    response
+}
+
+pub fn made(
+    status: StatusCode,
+    media_type: &'static str,
+    body: impl Into<Bytes>,
+) -> Response<Answer> {
+    let mut response = empty(status).map(|_| Answer::Made(body.into()));
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}
+
+pub fn health(is_ready: bool) -> Response<Answer> {
+    match is_ready {
+        true => made(StatusCode::OK, "text/plain", "ready\n"),
+        false => problem(Failure::ShuttingDown),
+    }
+}
+
+pub fn document(document: Document) -> Response<Answer> {
+    let age = document.age().as_secs();
+    let mut response = made(StatusCode::OK, document.media_type, document.body);
+    response.headers_mut().insert(AGE, age.into());
+    response
+}
+
+/// Turns a failure into its answer, and notes either kind in the outcome.
+pub fn record(own: Result<Response<Answer>, Failure>, outcome: &mut Outcome) -> Response<Answer> {
+    outcome.failure = own.as_ref().err().copied();
+    let response = own.unwrap_or_else(problem);
+    outcome.answered_by_relay(response.status());
+    response
+}
+
+fn problem(failure: Failure) -> Response<Answer> {
+    let description = failure.describe();
+    let body = serde_json::json!({
+        "type": "about:blank",
+        "title": description.status.canonical_reason(),
+        "status": description.status.as_u16(),
+        "detail": failure.to_string(),
+        "cause": description.label,
+    });
+    let mut response = made(description.status, "application/problem+json", format!("{body}\n"));
+    let headers = response.headers_mut();
+    if let Ok(status) = format!("oblivious-relay; error={}", description.proxy_error).parse() {
+        headers.insert("proxy-status", status);
+    }
+    if let Some(wait) = failure.retry_after() {
+        headers.insert(RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).into());
+    }
+    if let Failure::WrongMethod { allow } = failure {
+        headers.insert(ALLOW, HeaderValue::from_static(allow));
+    }
+    response
+}
+
+impl Body for Answer {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        match self.get_mut() {
+            Answer::Made(bytes) if bytes.is_empty() => Poll::Ready(None),
+            Answer::Made(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            Answer::Passed(passed) => {
+                passed.poll_piece(cx).map(Result::transpose).map_ok(Frame::data)
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Answer::Made(bytes) => bytes.is_empty(),
+            Answer::Passed(passed) => passed.is_complete(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Answer::Made(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Answer::Passed(passed) => {
+                passed.remaining().map(SizeHint::with_exact).unwrap_or_default()
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! The fields that the relay adds to every answer: `Cache-Control`, and CORS for browser wallets.
+
+use std::sync::Arc;
+
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header::*, request::Parts,
+};
+
+use super::{Answer, answer, route::Route};
+use crate::config::AllowedOrigins;
+
+const EXPOSED: &str = "retry-after, proxy-status, incremental, age";
+const ALLOWED: &str = "content-type, incremental";
+
+pub struct Cors(AllowedOrigins);
+
+/// What to add to one answer. The origin is the config's copy, not the client's.
+pub struct Finish {
+    allow_origin: Option<HeaderValue>,
+    varies: bool,
+    exposed: Option<HeaderValue>,
+}
+
+impl Cors {
+    pub fn new(origins: AllowedOrigins) -> Self {
+        Self(origins)
+    }
+
+    pub fn finish_for(&self, request: &HeaderMap) -> Finish {
+        let (allow_origin, varies) = match &self.0 {
+            AllowedOrigins::Any => (Some(const { HeaderValue::from_static("*") }), false),
+            AllowedOrigins::Listed(listed) => (
+                listed.iter().find(|origin| request.get(ORIGIN) == Some(origin)).cloned(),
+                !listed.is_empty(),
+            ),
+        };
+        Finish { allow_origin, varies, exposed: None }
+    }
+
+    pub fn is_preflight(&self, head: &Parts) -> bool {
+        head.method == Method::OPTIONS
+            && head.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+            && !matches!(&self.0, AllowedOrigins::Listed(listed) if listed.is_empty())
+    }
+}
+
+impl Finish {
+    pub fn on_route(self, route: Option<&Arc<Route>>) -> Self {
+        Self { exposed: route.and_then(|route| route.exposed_headers.clone()), ..self }
+    }
+
+    pub fn apply(self, mut response: Response<Answer>) -> Response<Answer> {
+        let headers = response.headers_mut();
+        headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        if let Some(origin) = self.allow_origin {
+            headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+            headers.insert(
+                ACCESS_CONTROL_EXPOSE_HEADERS,
+                self.exposed.unwrap_or(const { HeaderValue::from_static(EXPOSED) }),
+            );
+        }
+        if self.varies {
+            headers.append(VARY, HeaderValue::from_static("origin"));
+        }
+        response
+    }
+}
+
+pub fn preflight(route: Option<&Arc<Route>>) -> Response<Answer> {
+    let forwarded = route.and_then(|route| list_with(ALLOWED, &route.forward_request_headers));
+    let mut response = answer::empty(StatusCode::NO_CONTENT);
+    response.headers_mut().extend([
+        (ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, POST")),
+        (ACCESS_CONTROL_ALLOW_HEADERS, forwarded.unwrap_or(HeaderValue::from_static(ALLOWED))),
+        (ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400")),
+    ]);
+    response
+}
+
+pub fn exposed_with(forwarded: &[HeaderName]) -> Option<HeaderValue> {
+    list_with(EXPOSED, forwarded)
+}
+
+fn list_with(usual: &str, extra: &[HeaderName]) -> Option<HeaderValue> {
+    (!extra.is_empty()).then(|| format!("{usual}, {}", extra.join(", ")).parse().ok())?
+}

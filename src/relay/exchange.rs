@@ -1,0 +1,199 @@
+//! Promise 4: an admitted request's trip to the gateway, and its answer's trip back.
+
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{Method, Response, StatusCode, header::CONTENT_TYPE, response::Parts};
+use tokio::time::{Instant, sleep_until};
+
+use super::{
+    Answer, answer,
+    cors::Finish,
+    headers::{self, Sealed},
+    route::{Route, Ticket},
+};
+use crate::{
+    config::RouteLimits,
+    failure::Failure,
+    gateway::{Download, Upload},
+    telemetry::Outcome,
+    wire::{
+        body::{Cut, Inbound},
+        is_media_type,
+        progress::{Progress, Snapshot, UploadState},
+    },
+};
+
+/// Bytes a second. A slower upload runs out of time, even if it never pauses for `body_idle`.
+const MIN_UPLOAD_RATE: u64 = 1024;
+const KEY_PROBLEM: &[u8] = b"#ohttp-key";
+const MAX_PROBLEM: usize = 1024;
+
+pub struct Exchange {
+    pub(super) route: Arc<Route>,
+    pub(super) sealed: Sealed,
+    pub(super) ticket: Ticket,
+    pub(super) finish: Finish,
+    pub(super) outcome: Outcome,
+}
+
+/// The gateway's response body. It holds the request's slot until it ends or is dropped.
+pub struct Passed {
+    download: Download,
+    max_length: u64,
+    awaits_gateway: bool,
+    /// The start of a 400's problem document, to see whether it rejects a key.
+    problem: Option<Vec<u8>>,
+    ticket: Ticket,
+    outcome: Outcome,
+}
+
+impl Exchange {
+    pub async fn run(mut self, body: Inbound, progress: &Progress) -> Response<Answer> {
+        self.outcome.enter_flight();
+        let limits = &self.route.limits;
+        let started = progress.restart(limits.body_idle);
+        let asking = async {
+            let mut upload = Upload::new(body, limits.max_request_body, progress.clone());
+            upload.await_first_piece().await?;
+            self.ticket
+                .site
+                .endpoint
+                .send(&Method::POST, |head| self.sealed.write_to(head), upload)
+                .await
+        };
+        let answered = tokio::select! {
+            biased;
+            answered = asking => answered.map_err(|failure| progress.blame(failure)),
+            failure = overdue(progress, started, limits) => Err(failure),
+        };
+        let answered = answered.and_then(|response| match response.body().body.declared_length() {
+            Some(length) if length > limits.max_response_body => Err(Failure::ResponseTooLarge),
+            _ => Ok(response),
+        });
+        let (head, download) = match answered {
+            Ok(response) => response.into_parts(),
+            Err(failure) => return self.refuse(failure),
+        };
+        progress.touch();
+        self.outcome.answered_by_gateway(head.status, started.elapsed());
+        if head.status == StatusCode::UNPROCESSABLE_ENTITY {
+            self.ticket.site.note_rejected_key();
+        }
+        let mut response = Response::new(Answer::Passed(Box::new(Passed {
+            download,
+            max_length: limits.max_response_body,
+            awaits_gateway: false,
+            problem: is_bad_request_problem(&head).then(Vec::new),
+            ticket: self.ticket,
+            outcome: self.outcome,
+        })));
+        *response.status_mut() = head.status;
+        *response.headers_mut() =
+            headers::for_client(&head.headers, &self.route.forward_response_headers);
+        self.finish.apply(response)
+    }
+
+    pub fn refuse(mut self, failure: Failure) -> Response<Answer> {
+        self.finish.apply(answer::record(Err(failure), &mut self.outcome))
+    }
+}
+
+/// Resolves when the answer has taken too long to begin, with whose fault that is.
+async fn overdue(progress: &Progress, started: Instant, limits: &RouteLimits) -> Failure {
+    let mut now = started;
+    loop {
+        let snapshot = progress.snapshot();
+        let due = due(&snapshot, started, limits);
+        if due <= now {
+            return match snapshot.upload {
+                UploadState::AwaitingClient => Failure::ClientStalled,
+                UploadState::Failed(failure) => failure,
+                UploadState::AwaitingGateway | UploadState::Complete => Failure::ResponseTimeout,
+            };
+        }
+        // The end of the upload can bring the deadline forward, but never to before this.
+        sleep_until(due.min(now + limits.response_head)).await;
+        now = Instant::now();
+    }
+}
+
+fn due(snapshot: &Snapshot, started: Instant, limits: &RouteLimits) -> Instant {
+    if snapshot.upload == UploadState::Complete {
+        return snapshot.moved + limits.response_head;
+    }
+    let earned = Duration::from_secs(snapshot.uploaded / MIN_UPLOAD_RATE);
+    snapshot.moved.min(started + limits.response_head + earned) + limits.body_idle
+}
+
+fn is_bad_request_problem(head: &Parts) -> bool {
+    head.status == StatusCode::BAD_REQUEST
+        && head
+            .headers
+            .get(CONTENT_TYPE)
+            .is_some_and(|value| is_media_type(value, "application/problem+json"))
+}
+
+impl Passed {
+    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
+        if let Some(failure) = self.outcome.failure {
+            return Poll::Ready(Err(failure));
+        }
+        let polled = self.download.body.poll_piece(cx);
+        self.awaits_gateway = polled.is_pending();
+        let failure = match std::task::ready!(polled) {
+            Err(Cut) => self.download.progress.blame(Failure::Terminated),
+            Ok(_) if self.download.body.received() > self.max_length => Failure::ResponseTooLarge,
+            Ok(piece) => {
+                self.download.progress.touch();
+                self.watch_for_rejected_key(piece.as_deref().unwrap_or_default());
+                return Poll::Ready(Ok(piece));
+            }
+        };
+        // Failing on the next poll lets what came before the cut be written first.
+        self.outcome.failure = Some(failure);
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.download.body.has_ended() && self.outcome.failure.is_none()
+    }
+
+    pub fn remaining(&self) -> Option<u64> {
+        let body = &self.download.body;
+        body.declared_length().map(|length| length.saturating_sub(body.received()))
+    }
+
+    fn watch_for_rejected_key(&mut self, piece: &[u8]) {
+        let Some(seen) = &mut self.problem else { return };
+        seen.extend(piece.iter().take(MAX_PROBLEM - seen.len()));
+        if seen.windows(KEY_PROBLEM.len()).any(|window| window == KEY_PROBLEM) {
+            self.ticket.site.note_rejected_key();
+            self.problem = None;
+        }
+    }
+}
+
+impl Drop for Passed {
+    fn drop(&mut self) {
+        let progress = &self.download.progress;
+        let snapshot = progress.snapshot();
+        self.outcome.request_bytes = snapshot.uploaded;
+        self.outcome.response_bytes = self.download.body.received();
+        if self.download.body.has_ended() || self.outcome.failure.is_some() {
+            return;
+        }
+        if Instant::now() < progress.stalls_at() {
+            self.outcome.client_left = true;
+        } else if self.awaits_gateway && snapshot.upload != UploadState::AwaitingClient {
+            self.outcome.failure = Some(Failure::ResponseTimeout);
+        } else {
+            self.outcome.failure = Some(Failure::ClientStalled);
+        }
+    }
+}

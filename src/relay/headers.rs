@@ -1,0 +1,114 @@
+//! Promises 1 and 2: which header fields cross the relay. Both heads are built from nothing.
+
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Version,
+    header::{
+        CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HOST, RETRY_AFTER, TRANSFER_ENCODING,
+    },
+    request::Parts,
+};
+
+use crate::{
+    failure::Failure,
+    wire::{MAX_HEAD, is_media_type},
+};
+
+const WHOLE_TYPE: &str = "message/ohttp-req";
+const CHUNKED_TYPE: &str = "message/ohttp-chunked-req";
+static INCREMENTAL: HeaderName = HeaderName::from_static("incremental");
+
+/// All that is kept of a client's request head. The outgoing head is made from this alone.
+pub struct Sealed {
+    is_chunked: bool,
+    length: Option<u64>,
+    /// Empty unless the operator set `forward_request_headers`.
+    forwarded: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl Sealed {
+    pub fn from_request(
+        headers: &HeaderMap,
+        length: Option<u64>,
+        forward: &[HeaderName],
+    ) -> Result<Self, Failure> {
+        let mut types = headers.get_all(CONTENT_TYPE).iter();
+        let is_chunked = match (types.next(), types.next()) {
+            _ if headers.contains_key(CONTENT_ENCODING) => return Err(Failure::WrongType),
+            (Some(only), None) if is_media_type(only, WHOLE_TYPE) => false,
+            (Some(only), None) if is_media_type(only, CHUNKED_TYPE) => true,
+            _ => return Err(Failure::WrongType),
+        };
+        let mut forwarded = Vec::new();
+        for name in forward {
+            for value in headers.get_all(name) {
+                // Kept out of HPACK's table, which all clients share.
+                let mut value = value.clone();
+                value.set_sensitive(true);
+                forwarded.push((name.clone(), value));
+            }
+        }
+        Ok(Self { is_chunked, length, forwarded })
+    }
+
+    pub fn within(self, max_length: u64) -> Result<Self, Failure> {
+        match self.length {
+            Some(0) => Err(Failure::EmptyBody),
+            Some(length) if length > max_length => Err(Failure::RequestTooLarge),
+            _ => Ok(self),
+        }
+    }
+
+    pub fn write_to(&self, head: &mut HeaderMap) {
+        let media_type = match self.is_chunked {
+            true => const { HeaderValue::from_static(CHUNKED_TYPE) },
+            false => const { HeaderValue::from_static(WHOLE_TYPE) },
+        };
+        head.insert(CONTENT_TYPE, media_type);
+        if let Some(length) = self.length {
+            head.insert(CONTENT_LENGTH, length.into());
+        }
+        if self.is_chunked {
+            head.insert(&INCREMENTAL, HeaderValue::from_static("?1"));
+        }
+        for (name, value) in &self.forwarded {
+            head.append(name, value.clone());
+        }
+    }
+}
+
+/// The fields of a gateway's answer that reach the client. The body brings its own length.
+pub fn for_client(gateway: &HeaderMap, forward: &[HeaderName]) -> HeaderMap {
+    let mut passed = HeaderMap::with_capacity(6);
+    for (name, value) in gateway {
+        if matches!(*name, CONTENT_TYPE | CONTENT_ENCODING | RETRY_AFTER)
+            || name == INCREMENTAL
+            || forward.contains(name)
+        {
+            passed.append(name, value.clone());
+        }
+    }
+    passed
+}
+
+/// Refuses what the HTTP parsers let through: ambiguous hosts and codings, and large heads.
+pub fn check(head: &Parts) -> Result<(), Failure> {
+    let mut size = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let (mut hosts, mut codings) = (0, 0);
+    for (name, value) in &head.headers {
+        size += name.as_str().len() + value.len();
+        match *name {
+            HOST => hosts += 1,
+            TRANSFER_ENCODING if value.as_bytes().eq_ignore_ascii_case(b"chunked") => codings += 1,
+            TRANSFER_ENCODING => return Err(Failure::Malformed),
+            _ => {}
+        }
+    }
+    if size > MAX_HEAD {
+        return Err(Failure::HeadTooLarge);
+    }
+    let lacks_host = hosts == 0 && head.version == Version::HTTP_11 && head.uri.host().is_none();
+    if lacks_host || hosts > 1 || codings > 1 {
+        return Err(Failure::Malformed);
+    }
+    Ok(())
+}

@@ -1,0 +1,268 @@
+//! One request: find its route, admit it, and pass it on. [`Relay::admit`] is the last code to
+//! see the client's request head.
+
+mod answer;
+mod cors;
+mod exchange;
+pub(crate) mod headers;
+mod policy;
+mod route;
+pub(crate) mod router;
+mod tunnel;
+pub(crate) mod wallet_url;
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use futures_util::future::join_all;
+use http::{Method, Response, StatusCode, request::Parts};
+
+pub use answer::Answer;
+use exchange::Exchange;
+use headers::Sealed;
+use route::{Route, Routes, Ticket};
+pub use tunnel::Tunnel;
+
+use crate::{
+    client_id::{self, Peer},
+    config::{HEALTH_PATH, NO_ROUTE, POLICY_PATH, RelaySettings},
+    failure::Failure,
+    gateway::{Gateway, Pools},
+    limit::{Buckets, RateLimits, SharedLimits},
+    telemetry::{Outcome, RouteReport},
+    wire::url::Origin,
+};
+
+/// One version of the settings, ready to serve. A reload makes a new one.
+pub struct Relay {
+    pub clients: client_id::Rules,
+    /// For answers that belong to no route.
+    pub body_idle: Duration,
+    routes: Routes,
+    cors: cors::Cors,
+    key_tunnels: bool,
+    /// The rate limit of the policy page, if that is published.
+    policy: Option<RateLimits>,
+    shared_limits: Option<Arc<SharedLimits>>,
+    unrouted: Arc<RouteReport>,
+    need_upkeep: Vec<Arc<Gateway>>,
+}
+
+/// What the server knows of a request besides its head.
+pub struct Arrival {
+    pub peer: Peer,
+    pub declared_length: Option<u64>,
+    pub is_ready: bool,
+}
+
+pub enum Admission {
+    Answered(Response<Answer>),
+    Forward(Exchange),
+    Tunnel(Response<Answer>, Box<Tunnel>),
+}
+
+/// What an admitted request asks for.
+enum Wish {
+    Forward(Sealed),
+    Keys,
+    Purposes,
+    Tunnel(tunnel::Kind),
+}
+
+impl Relay {
+    /// Whatever is unchanged since `previous` keeps its connections, caches and buckets.
+    pub async fn new(
+        settings: RelaySettings,
+        pools: &Arc<Pools>,
+        buckets: &Arc<Buckets>,
+        previous: Option<&Relay>,
+    ) -> Self {
+        let kept = previous.and_then(|old| old.shared_limits.clone());
+        let shared_limits = match (&settings.redis, kept) {
+            (Some(redis), Some(kept)) if kept.settings == *redis => Some(kept),
+            (Some(redis), _) => Some(SharedLimits::start(redis).await),
+            (None, _) => None,
+        };
+        buckets.set_max_clients(settings.max_clients);
+        let policy = RateLimits::new(
+            &settings.limits,
+            buckets,
+            previous.and_then(|old| old.policy.as_ref()),
+        );
+        let routes = Routes::new(&settings, pools, buckets, previous.map(|old| &old.routes));
+        Self {
+            need_upkeep: routes
+                .gateways()
+                .filter(|gateway| gateway.needs_upkeep())
+                .cloned()
+                .collect(),
+            routes,
+            clients: settings.clients,
+            body_idle: settings.limits.body_idle,
+            cors: cors::Cors::new(settings.cors),
+            key_tunnels: settings.key_tunnels,
+            policy: settings.publish_policy.then_some(policy),
+            shared_limits,
+            unrouted: RouteReport::new(NO_ROUTE),
+        }
+    }
+
+    /// Starts the background refreshes that are due.
+    pub fn upkeep(&self) {
+        self.need_upkeep.iter().for_each(|gateway| gateway.upkeep());
+        self.routes.sweep();
+    }
+
+    /// Resolves once every mint has been asked for its gateway.
+    pub async fn warm_up(&self) {
+        self.upkeep();
+        join_all(self.need_upkeep.iter().map(|gateway| gateway.site())).await;
+    }
+
+    /// When each route's client certificate expires.
+    pub fn certificate_expiries(&self) -> impl Iterator<Item = (String, SystemTime)> {
+        self.routes.configured.iter().filter_map(|route| {
+            let identity = route.gateway()?.settings.written.tls.identity.as_ref()?;
+            Some((format!("route {}", route.name), identity.not_after))
+        })
+    }
+
+    pub async fn admit(&self, head: &Parts, arrival: Arrival) -> Admission {
+        let finish = self.cors.finish_for(&head.headers);
+        let found = headers::check(head).and_then(|()| self.find(head));
+        let route = found.as_ref().ok().map(|(route, _)| *route);
+        let finish = finish.on_route(route);
+        if head.uri.path().trim_end_matches('/') == HEALTH_PATH
+            && [Method::GET, Method::HEAD].contains(&head.method)
+        {
+            return Admission::Answered(finish.apply(answer::health(arrival.is_ready)));
+        }
+        let mut outcome = Outcome::new(route.map_or(&self.unrouted, |route| &route.report));
+        let own_answer = match found {
+            // Also without a route, so that a page can read why its request is refused.
+            _ if self.cors.is_preflight(head) => Ok(cors::preflight(route)),
+            Ok((route, origin)) => match self.enter(head, &arrival, route, origin.as_ref()).await {
+                Ok((Wish::Forward(sealed), ticket)) => {
+                    return Admission::Forward(Exchange {
+                        route: route.clone(),
+                        sealed,
+                        ticket,
+                        finish,
+                        outcome,
+                    });
+                }
+                Ok((Wish::Keys, ticket)) => ticket.site.keys().await.map(answer::document),
+                Ok((Wish::Purposes, ticket)) => ticket.site.purposes().await.map(answer::document),
+                Ok((Wish::Tunnel(kind), ticket)) => {
+                    match Box::pin(tunnel::dial(&ticket, origin.as_ref())).await {
+                        Ok(gateway) => {
+                            let (response, tunnel) = Tunnel::new(kind, gateway, ticket, outcome);
+                            return Admission::Tunnel(response, tunnel);
+                        }
+                        Err(failure) => Err(failure),
+                    }
+                }
+                Err(failure) => Err(failure),
+            },
+            Err(Failure::NoRoute) if head.uri.path().trim_end_matches('/') == POLICY_PATH => {
+                self.policy(head, &arrival)
+            }
+            Err(failure) => Err(failure),
+        };
+        Admission::Answered(finish.apply(answer::record(own_answer, &mut outcome)))
+    }
+
+    /// The answer to a request that could not even be parsed.
+    pub fn reject(&self, failure: Failure) -> Response<Answer> {
+        let finish = self.cors.finish_for(&http::HeaderMap::new());
+        finish.apply(answer::record(Err(failure), &mut Outcome::new(&self.unrouted)))
+    }
+
+    /// The route, and the gateway's origin if the client named one.
+    fn find(&self, head: &Parts) -> Result<(&Arc<Route>, Option<Origin>), Failure> {
+        if head.method == Method::CONNECT {
+            let authority = head.uri.authority().filter(|_| self.key_tunnels);
+            let authority = authority.ok_or(Failure::WrongMethod { allow: "GET, POST" })?;
+            return self
+                .routes
+                .for_connect(authority.as_str())
+                .map(|(route, origin)| (route, Some(origin)));
+        }
+        let host = || router::request_host(head);
+        if let Some(route) = self.routes.by_path(host, head.uri.path()) {
+            return Ok((route, None));
+        }
+        let origin = wallet_url::origin(head.uri.path())?;
+        Ok((self.routes.by_origin(Some(&host()), &origin)?, Some(origin)))
+    }
+
+    /// Cheap checks come first, then the rate limits, and only then anything that uses the network.
+    async fn enter(
+        &self,
+        head: &Parts,
+        arrival: &Arrival,
+        route: &Route,
+        origin: Option<&Origin>,
+    ) -> Result<(Wish, Ticket), Failure> {
+        let wish = self.wish(head, arrival, route, origin.is_some())?;
+        let client = self.clients.client(arrival.peer, &head.headers);
+        route.rates.check_local(client)?;
+        if let Some(shared) = &self.shared_limits {
+            Box::pin(route.rates.check_shared(shared, &route.name, client)).await?;
+        }
+        Ok((wish, route.ticket(origin).await?))
+    }
+
+    fn wish(
+        &self,
+        head: &Parts,
+        arrival: &Arrival,
+        route: &Route,
+        is_wallet_url: bool,
+    ) -> Result<Wish, Failure> {
+        match head.method {
+            Method::POST => Sealed::from_request(
+                &head.headers,
+                arrival.declared_length,
+                &route.forward_request_headers,
+            )?
+            .within(route.limits.max_request_body)
+            .map(Wish::Forward),
+            Method::CONNECT => Ok(Wish::Tunnel(tunnel::Kind::Connect)),
+            Method::GET if is_wallet_url && tunnel::asks_for_websocket(head) => {
+                match self.key_tunnels {
+                    true => tunnel::websocket(head).map(Wish::Tunnel),
+                    false => Err(Failure::NotAllowed),
+                }
+            }
+            Method::GET | Method::HEAD if route.serves_keys() => {
+                let mut names = head
+                    .uri
+                    .query()
+                    .unwrap_or_default()
+                    .split('&')
+                    .filter_map(|pair| pair.split('=').next());
+                Ok(if names.any(|name| name == "allowed_purposes") {
+                    Wish::Purposes
+                } else {
+                    Wish::Keys
+                })
+            }
+            _ => Err(Failure::WrongMethod {
+                allow: if route.serves_keys() { "GET, POST" } else { "POST" },
+            }),
+        }
+    }
+
+    fn policy(&self, head: &Parts, arrival: &Arrival) -> Result<Response<Answer>, Failure> {
+        let rates = self.policy.as_ref().ok_or(Failure::NoRoute)?;
+        if ![Method::GET, Method::HEAD].contains(&head.method) {
+            return Err(Failure::WrongMethod { allow: "GET" });
+        }
+        rates.check_local(self.clients.client(arrival.peer, &head.headers))?;
+        let policy = policy::describe(&self.routes, &router::request_host(head), self.key_tunnels);
+        Ok(answer::made(StatusCode::OK, "application/json", policy.to_string()))
+    }
+}

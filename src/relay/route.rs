@@ -1,0 +1,246 @@
+//! Routes as they run, and the ways of naming one.
+
+use std::{collections::HashMap, sync::Arc};
+
+use http::{HeaderName, HeaderValue};
+
+use super::{cors, router::Router};
+use crate::{
+    config::{self, DISCOVERED_ROUTE, Location, RelaySettings, RouteLimits},
+    failure::Failure,
+    gateway::{Discovery, Gateway, Pools, Site},
+    limit::{Buckets, RateLimits, Slot, Slots},
+    telemetry::RouteReport,
+    wire::url::{Origin, Url},
+};
+
+/// Each discovered gateway gets `max_in_flight`, and all together this many times as much.
+const DISCOVERED_SHARES: usize = 4;
+
+pub struct Route {
+    pub name: String,
+    pub host: Option<String>,
+    pub path: String,
+    pub destination: Destination,
+    pub limits: RouteLimits,
+    pub rates: RateLimits,
+    pub forward_request_headers: Vec<HeaderName>,
+    pub forward_response_headers: Vec<HeaderName>,
+    /// Present if there is more to expose than usual.
+    pub exposed_headers: Option<HeaderValue>,
+    pub report: Arc<RouteReport>,
+    in_flight: Slots,
+}
+
+pub enum Destination {
+    Configured(Arc<Gateway>),
+    Discovered(Arc<Discovery>),
+}
+
+/// Leave to use a gateway. The request counts as in flight for as long as this is held.
+pub struct Ticket {
+    pub site: Arc<Site>,
+    _slots: (Slot, Option<Slot>),
+}
+
+pub struct Routes {
+    pub configured: Vec<Arc<Route>>,
+    pub discovered: Option<Arc<Route>>,
+    router: Router<Arc<Route>>,
+    /// Routes that have a wallet URL, by the origin in their settings.
+    written_origins: HashMap<Origin, Vec<Arc<Route>>>,
+    /// Those among them that have a second one, once their mint has named a gateway.
+    mints: Vec<Arc<Route>>,
+}
+
+impl Routes {
+    pub fn new(
+        settings: &RelaySettings,
+        pools: &Arc<Pools>,
+        buckets: &Arc<Buckets>,
+        previous: Option<&Routes>,
+    ) -> Self {
+        let old_routes = previous.iter().flat_map(|old| &old.configured);
+        let old_routes: HashMap<_, _> =
+            old_routes.map(|route| ((&route.host, &route.path), &**route)).collect();
+        let configured: Vec<Arc<Route>> = (settings.routes.iter())
+            .map(|route| {
+                Route::configured(
+                    route,
+                    pools,
+                    buckets,
+                    old_routes.get(&(&route.host, &route.path)).copied(),
+                )
+            })
+            .collect();
+
+        let old = previous.and_then(|old| old.discovered.as_deref());
+        let discovered = settings.discovery.as_ref().map(|wanted| {
+            let discovery = match old.map(|old| &old.destination) {
+                Some(Destination::Discovered(kept)) if kept.settings == *wanted => kept.clone(),
+                _ => Discovery::new(wanted, pools),
+            };
+            Arc::new(Route::new(
+                DISCOVERED_ROUTE,
+                Destination::Discovered(discovery),
+                settings.limits,
+                buckets,
+                old,
+            ))
+        });
+
+        let (mut written_origins, mut mints) = (HashMap::<_, Vec<_>>::new(), Vec::new());
+        for (route, config::Route { gateway, .. }) in configured.iter().zip(&settings.routes) {
+            match &gateway.location {
+                // Or anyone could spend the operator's credentials by a name that was never published.
+                _ if gateway.has_credentials() => continue,
+                Location::Gateway(url) if !url.is_well_known_gateway() => continue,
+                Location::Gateway(_) => {}
+                Location::Mint(_) => mints.push(route.clone()),
+            }
+            written_origins
+                .entry(gateway.location.url().origin.clone())
+                .or_default()
+                .push(route.clone());
+        }
+        let router = Router::new(
+            configured.iter().map(|route| (route.host.clone(), route.path.clone(), route.clone())),
+        );
+        Self { configured, discovered, router, written_origins, mints }
+    }
+
+    pub fn by_path(&self, host: impl FnOnce() -> String, path: &str) -> Option<&Arc<Route>> {
+        self.router.find(host, path)
+    }
+
+    /// The route behind a wallet URL. Without a `host`, routes of any host will do.
+    pub fn by_origin(&self, host: Option<&str>, origin: &Origin) -> Result<&Arc<Route>, Failure> {
+        let discovered = self.discovered.as_ref().filter(|_| origin.https);
+        self.configured_for(host, origin).or(discovered).ok_or(Failure::NotAllowed)
+    }
+
+    /// A CONNECT names neither a scheme nor the relay's own host.
+    pub fn for_connect(&self, authority: &str) -> Result<(&Arc<Route>, Origin), Failure> {
+        let secure = Origin::from_authority(true, authority).map_err(|_| Failure::NotAllowed)?;
+        let plain = Origin { https: false, ..secure.clone() };
+        match (self.configured_for(None, &secure), self.configured_for(None, &plain)) {
+            (None, Some(route)) => Ok((route, plain)),
+            _ => Ok((self.by_origin(None, &secure)?, secure)),
+        }
+    }
+
+    pub fn gateways(&self) -> impl Iterator<Item = &Arc<Gateway>> {
+        self.configured.iter().filter_map(|route| route.gateway())
+    }
+
+    pub fn sweep(&self) {
+        if let Some(Destination::Discovered(discovery)) =
+            self.discovered.as_ref().map(|route| &route.destination)
+        {
+            discovery.sweep();
+        }
+    }
+
+    fn configured_for(&self, host: Option<&str>, origin: &Origin) -> Option<&Arc<Route>> {
+        let serves = |route: &&Arc<Route>| {
+            host.is_none() || route.host.is_none() || route.host.as_deref() == host
+        };
+        let leads_there =
+            |route: &Route| route.gateway_url().is_some_and(|url| url.origin == *origin);
+        let written = self.written_origins.get(origin).into_iter().flatten().filter(serves);
+        // What the operator wrote outranks what any mint says.
+        written.min_by_key(|route| (!leads_there(route), route.host.is_none())).or_else(|| {
+            let learned = self.mints.iter().filter(serves).filter(|route| leads_there(route));
+            learned.min_by_key(|route| route.host.is_none())
+        })
+    }
+}
+
+impl Route {
+    fn configured(
+        settings: &config::Route,
+        pools: &Arc<Pools>,
+        buckets: &Arc<Buckets>,
+        old: Option<&Route>,
+    ) -> Arc<Self> {
+        let kept = old.filter(|old| old.name == settings.name).and_then(Route::gateway);
+        let kept = kept.filter(|kept| kept.settings == settings.gateway).cloned();
+        let gateway =
+            kept.unwrap_or_else(|| Gateway::new(&settings.gateway, &settings.name, pools));
+        Arc::new(Self {
+            host: settings.host.clone(),
+            path: settings.path.clone(),
+            forward_request_headers: settings.forward_request_headers.clone(),
+            forward_response_headers: settings.forward_response_headers.clone(),
+            exposed_headers: cors::exposed_with(&settings.forward_response_headers),
+            ..Self::new(
+                &settings.name,
+                Destination::Configured(gateway),
+                settings.limits,
+                buckets,
+                old,
+            )
+        })
+    }
+
+    fn new(
+        name: &str,
+        destination: Destination,
+        limits: RouteLimits,
+        buckets: &Arc<Buckets>,
+        old: Option<&Route>,
+    ) -> Self {
+        Self {
+            name: name.to_owned(),
+            host: None,
+            path: String::new(),
+            destination,
+            limits,
+            rates: RateLimits::new(&limits, buckets, old.map(|old| &old.rates)),
+            forward_request_headers: Vec::new(),
+            forward_response_headers: Vec::new(),
+            exposed_headers: None,
+            report: RouteReport::new(name),
+            in_flight: old.map(|old| old.in_flight.clone()).unwrap_or_default(),
+        }
+    }
+
+    /// `origin` is the gateway that the client named, if it named one.
+    pub async fn ticket(&self, origin: Option<&Origin>) -> Result<Ticket, Failure> {
+        let take = |slots: &Slots, shares: usize| {
+            slots.take(self.limits.max_in_flight * shares).ok_or(Failure::InFlightLimit)
+        };
+        match &self.destination {
+            Destination::Configured(gateway) => {
+                let slot = take(&self.in_flight, 1)?;
+                Ok(Ticket { site: gateway.site().await?, _slots: (slot, None) })
+            }
+            Destination::Discovered(discovery) => {
+                let slot = take(&self.in_flight, DISCOVERED_SHARES)?;
+                let (site, in_flight) =
+                    Box::pin(discovery.find(origin.ok_or(Failure::NotAllowed)?)).await?;
+                Ok(Ticket { site, _slots: (slot, Some(take(&in_flight, 1)?)) })
+            }
+        }
+    }
+
+    pub fn gateway(&self) -> Option<&Arc<Gateway>> {
+        match &self.destination {
+            Destination::Configured(gateway) => Some(gateway),
+            Destination::Discovered(_) => None,
+        }
+    }
+
+    pub fn gateway_url(&self) -> Option<Url> {
+        self.gateway()?.url()
+    }
+
+    pub fn serves_keys(&self) -> bool {
+        self.gateway().is_none_or(|gateway| match &gateway.settings.location {
+            Location::Gateway(url) => {
+                gateway.settings.keys_url.is_some() || url.is_well_known_gateway()
+            }
+            Location::Mint(_) => true,
+        })
+    }
+}

@@ -1,0 +1,46 @@
+//! Matching on host and exact path.
+
+use std::collections::HashMap;
+
+use http::{header::HOST, request::Parts};
+
+pub struct Router<T>(HashMap<String, Hosts<T>>);
+
+struct Hosts<T> {
+    named: HashMap<String, T>,
+    any: Option<T>,
+}
+
+impl<T> Router<T> {
+    /// Hosts are in lower case, and paths have no trailing slash.
+    pub fn new(routes: impl IntoIterator<Item = (Option<String>, String, T)>) -> Self {
+        let mut paths = HashMap::new();
+        for (host, path, route) in routes {
+            let hosts =
+                paths.entry(path).or_insert_with(|| Hosts { named: HashMap::new(), any: None });
+            match host {
+                Some(host) => hosts.named.insert(host, route),
+                None => hosts.any.replace(route),
+            };
+        }
+        Self(paths)
+    }
+
+    /// `host` is worked out only where it matters.
+    pub fn find(&self, host: impl FnOnce() -> String, path: &str) -> Option<&T> {
+        let hosts = self.0.get(path.strip_suffix('/').unwrap_or(path))?;
+        let named = if hosts.named.is_empty() { None } else { hosts.named.get(&host()) };
+        named.or(hosts.any.as_ref())
+    }
+}
+
+/// In lower case, with no port and no final dot.
+pub fn request_host(head: &Parts) -> String {
+    let from_header = || head.headers.get(HOST)?.to_str().ok();
+    let authority = head.uri.host().or_else(from_header).unwrap_or_default();
+    let host = match authority.rsplit_once(':') {
+        Some((host, _)) if !authority.ends_with(']') => host,
+        _ => authority,
+    };
+    host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase()
+}

@@ -1,0 +1,79 @@
+//! The admin port: `/healthz`, `/readyz` and `/metrics`.
+
+use std::{convert::Infallible, future::ready, net::SocketAddr, sync::Arc, time::Duration};
+
+use http::{HeaderValue, Method, Request, Response, StatusCode, header::CONTENT_TYPE};
+use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::{net::TcpListener, time::timeout};
+
+use super::{Server, listener, tls::Certificates};
+use crate::{client_id, limit::Slots, telemetry::METRICS};
+
+const MAX_CONNECTIONS: usize = 32;
+const MAX_TIME: Duration = Duration::from_secs(10);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+struct Admin {
+    server: Arc<Server>,
+    /// Locked for a whole scrape, since each one rewrites the expiry metric.
+    certificates: Mutex<Vec<Arc<Certificates>>>,
+}
+
+pub fn bind(address: SocketAddr) -> Result<TcpListener, String> {
+    listener::bind_tcp(address, false).map_err(|error| listener::explain(&address, &error))
+}
+
+pub fn start(listener: TcpListener, server: &Arc<Server>, certificates: Vec<Arc<Certificates>>) {
+    if let Ok(address) = listener.local_addr() {
+        tracing::info!(%address, "admin listening");
+    }
+    let admin = Arc::new(Admin { server: server.clone(), certificates: Mutex::new(certificates) });
+    tokio::spawn(async move {
+        let connections = Slots::default();
+        loop {
+            let (socket, _) = listener::keep_trying(|| client_id::accept(&listener)).await;
+            let Some(slot) = connections.take(MAX_CONNECTIONS) else { continue };
+            let admin = admin.clone();
+            tokio::spawn(async move {
+                let _slot = slot;
+                let service =
+                    service_fn(|request| ready(Ok::<_, Infallible>(admin.answer(&request))));
+                let serving = Builder::new()
+                    .keep_alive(false)
+                    .half_close(true)
+                    .serve_connection(TokioIo::new(socket), service);
+                let _ = timeout(MAX_TIME, serving).await;
+            });
+        }
+    });
+}
+
+impl Admin {
+    fn answer(&self, request: &Request<Incoming>) -> Response<String> {
+        let text = |status, text: &str| (status, "text/plain", format!("{text}\n"));
+        let (status, media_type, body) = match request.uri().path() {
+            _ if ![Method::GET, Method::HEAD].contains(request.method()) => {
+                text(StatusCode::METHOD_NOT_ALLOWED, "use GET")
+            }
+            "/healthz" => text(StatusCode::OK, "alive"),
+            "/readyz" if self.server.is_ready() => text(StatusCode::OK, "ready"),
+            "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "shutting down"),
+            "/metrics" => (StatusCode::OK, OPEN_METRICS, self.metrics()),
+            _ => text(StatusCode::NOT_FOUND, "try /healthz, /readyz or /metrics"),
+        };
+        let mut response = Response::new(body);
+        *response.status_mut() = status;
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+        response
+    }
+
+    fn metrics(&self) -> String {
+        let (listeners, live) = (self.certificates.lock(), self.server.live.load());
+        let of_listeners = listeners.iter().filter_map(|certificates| certificates.expiry());
+        METRICS.set_certificates(of_listeners.chain(live.relay.certificate_expiries()));
+        METRICS.tracked_clients.set(self.server.buckets.len() as i64);
+        METRICS.encode()
+    }
+}

@@ -1,0 +1,40 @@
+//! A connection's one timer. Its deadline moves with every request, but the timer is re-armed
+//! only when it rings or the deadline moves closer.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use tokio::time::{Instant, Sleep, sleep_until};
+use tokio_util::sync::WaitForCancellationFuture;
+
+use super::Server;
+
+pub struct Alarm<'a> {
+    timer: Pin<Box<Sleep>>,
+    _drain: Pin<Box<WaitForCancellationFuture<'a>>>,
+}
+
+impl<'a> Alarm<'a> {
+    /// The start of the drain also wakes the calling task, so that it can think again.
+    pub async fn new(server: &'a Server, first: Instant) -> Self {
+        let mut drain = Box::pin(server.drain.cancelled());
+        // A task's waker never changes, so one poll subscribes it for good.
+        let _ = std::future::poll_fn(|cx| Poll::Ready(drain.as_mut().poll(cx))).await;
+        Self { timer: Box::pin(sleep_until(first)), _drain: drain }
+    }
+
+    pub fn poll_due(&mut self, cx: &mut Context<'_>, due: Instant) -> Poll<()> {
+        if due < self.timer.deadline() {
+            self.timer.as_mut().reset(due);
+        }
+        loop {
+            ready!(self.timer.as_mut().poll(cx));
+            if due <= self.timer.deadline() {
+                return Poll::Ready(());
+            }
+            self.timer.as_mut().reset(due);
+        }
+    }
+}

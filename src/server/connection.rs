@@ -1,0 +1,140 @@
+//! A client's connection, from accept to the choice of HTTP version, and its close.
+
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::{Server, alarm::Alarm, http1, http2, tls::ACME_ALPN};
+use crate::{
+    client_id::Peer,
+    limit::ClientConnection,
+    telemetry::{Counted, METRICS},
+    wire::stream::{Socket, Stream},
+};
+
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
+
+/// While draining, how long a connection has for a request head that it has begun.
+const HEAD_WHILE_DRAINING: Duration = Duration::from_secs(1);
+
+/// Bounds on reading what a client still sends after it has been answered.
+pub const LINGER_BYTES: u64 = 32 * 1024 * 1024;
+pub const LINGER_TIME: Duration = Duration::from_secs(10);
+const LINGER_SILENCE: Duration = Duration::from_secs(1);
+
+/// What the connections of one listener share.
+pub struct Entrance {
+    pub server: Arc<Server>,
+    pub proxy_protocol: bool,
+    pub tls: Option<TlsAcceptor>,
+}
+
+struct Opened<'a> {
+    stream: Stream,
+    peer: Peer,
+    is_http2: bool,
+    _counted: Option<ClientConnection<'a>>,
+}
+
+pub fn start(entrance: &Arc<Entrance>, socket: Socket, peer: Peer) {
+    let server = &entrance.server;
+    let Some(slot) = server.connections.take(server.max_connections) else {
+        return count_refusal("max_connections");
+    };
+    let (entrance, accepted) = (entrance.clone(), Instant::now());
+    server.tasks.spawn(async move {
+        let _held = (slot, Counted::new(&METRICS.client_connections));
+        let server = &entrance.server;
+        let mut alarm = Alarm::new(server, head_due(server, accepted)).await;
+        // Each stage is boxed, so that an idle connection holds the memory of none.
+        let mut opening = Box::pin(open(&entrance, socket, peer));
+        let opened = poll_fn(|cx| match opening.as_mut().poll(cx) {
+            Poll::Pending => alarm.poll_due(cx, head_due(server, accepted)).map(|()| None),
+            ready => ready,
+        });
+        let Some(Opened { stream, peer, is_http2, _counted }) = opened.await else { return };
+        drop(opening);
+        match is_http2 {
+            true => Box::pin(http2::serve(server, stream, peer, accepted, alarm)).await,
+            false => Box::pin(http1::serve(server, stream, peer, accepted, alarm)).await,
+        }
+    });
+}
+
+/// When a request head that began at `since` must be complete.
+pub fn head_due(server: &Server, since: Instant) -> Instant {
+    let allowed = server.live.load().settings.request_head;
+    since + if server.is_draining() { allowed.min(HEAD_WHILE_DRAINING) } else { allowed }
+}
+
+/// Closes without a reset. Unread input would cause one, and it would wipe out an answer that
+/// the client has not read yet.
+pub async fn linger(stream: &mut Stream) {
+    let discarding = async {
+        stream.shutdown().await.ok()?;
+        let (mut scrap, mut discarded) = (vec![0; 16 * 1024], 0);
+        while discarded < LINGER_BYTES {
+            discarded += timeout(LINGER_SILENCE, stream.read(&mut scrap))
+                .await
+                .ok()?
+                .ok()
+                .filter(|read| *read > 0)? as u64;
+        }
+        Some(())
+    };
+    let _ = timeout(LINGER_TIME, discarding).await;
+}
+
+async fn open(entrance: &Entrance, mut socket: Socket, mut peer: Peer) -> Option<Opened<'_>> {
+    let server = &entrance.server;
+    if entrance.proxy_protocol {
+        let is_trusted = server.live.load().relay.clients.trusts(peer);
+        let named = if is_trusted { peer.read_proxy_header(&mut socket).await } else { None };
+        peer = named.or_else(|| refuse("proxy_protocol"))?;
+    }
+    let _counted = {
+        let live = server.live.load();
+        let (clients, limit) = (&live.relay.clients, live.settings.max_connections_per_client);
+        match clients.trusts(peer) {
+            true => None,
+            false => {
+                let counted = server.connections_per_client.open(clients.client_at(peer), limit);
+                Some(counted.or_else(|| refuse("max_connections_per_client"))?)
+            }
+        }
+    };
+    let (stream, is_http2) = match &entrance.tls {
+        Some(tls) => {
+            let stream = Stream::tls(tls.accept(socket).await.ok()?);
+            let is_http2 = stream.alpn() == Some(b"h2");
+            (Some(stream).filter(|stream| stream.alpn() != Some(ACME_ALPN))?, is_http2)
+        }
+        None => {
+            let is_http2 = starts_with_http2_preface(&mut socket).await?;
+            (Stream::plain(socket), is_http2)
+        }
+    };
+    Some(Opened { stream, peer, is_http2, _counted })
+}
+
+async fn starts_with_http2_preface(socket: &mut Socket) -> Option<bool> {
+    let (mut start, mut filled) = ([0; HTTP2_PREFACE.len()], 0);
+    while filled < start.len() && HTTP2_PREFACE.starts_with(&start[..filled]) {
+        filled += socket.read(&mut start[filled..]).await.ok().filter(|read| *read > 0)?;
+    }
+    socket.put_back(&start[..filled]);
+    Some(start == HTTP2_PREFACE)
+}
+
+fn refuse<T>(reason: &'static str) -> Option<T> {
+    count_refusal(reason);
+    None
+}
+
+fn count_refusal(reason: &'static str) {
+    METRICS.connections_refused.get_or_create(&[("reason", reason)]).inc();
+}

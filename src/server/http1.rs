@@ -1,0 +1,237 @@
+//! HTTP/1 towards a client.
+
+use std::{convert::Infallible, future::poll_fn, sync::Arc, task::Poll, time::Duration};
+
+use futures_util::FutureExt;
+use http::{
+    HeaderValue, Request, Response, Version,
+    header::{CONNECTION, EXPECT},
+    request::Parts,
+};
+use http_body_util::BodyExt;
+use hyper::{body::Incoming, server::conn::http1::Builder, service::service_fn};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, timeout},
+};
+
+use super::{
+    Server,
+    alarm::Alarm,
+    connection::{LINGER_TIME, head_due, linger},
+    http1_watch::{Phase, State, Watch, WatchedAnswer, WatchedStream},
+};
+use crate::{
+    client_id::Peer,
+    failure::Failure,
+    relay::{Admission, Answer, Arrival},
+    wire::{
+        MAX_HEAD, SEND_BUFFER,
+        body::Inbound,
+        progress::{Progress, UploadState},
+        stream::Stream,
+    },
+};
+
+/// A connection that is idle this long gives back hyper's buffers, or closes if draining.
+const PARK_AFTER: Duration = Duration::from_millis(250);
+/// A refused body up to this size is read and dropped, which keeps the connection usable.
+const MAX_SKIPPED_BODY: u64 = 64 * 1024;
+
+enum End {
+    Idle { since: Instant },
+    Finished,
+    Unparsable(Failure),
+    TimedOut,
+    Broken,
+}
+
+pub async fn serve(
+    server: &Arc<Server>,
+    mut stream: Stream,
+    peer: Peer,
+    accepted: Instant,
+    mut alarm: Alarm<'_>,
+) {
+    let state = Mutex::new(State::new(accepted));
+    let watch = Arc::new(Watch { server: server.clone(), peer, is_unix: stream.is_unix(), state });
+    loop {
+        let end;
+        (stream, end) = Box::pin(serve_until_idle(stream, &watch, &mut alarm)).await;
+        let End::Idle { since } = end else { return Box::pin(close(stream, end, &watch)).await };
+        let mut first = [0];
+        let read = tokio::select! {
+            biased;
+            read = stream.read(&mut first) => read.unwrap_or(0),
+            () = poll_fn(|cx| alarm.poll_due(cx, idle_due(server, since))) => 0,
+        };
+        if read == 0 {
+            return Box::pin(close(stream, End::Finished, &watch)).await;
+        }
+        stream.put_back(&first);
+    }
+}
+
+async fn serve_until_idle(
+    stream: Stream,
+    watch: &Arc<Watch>,
+    alarm: &mut Alarm<'_>,
+) -> (Stream, End) {
+    let service = service_fn(|request| Box::pin(respond(watch.clone(), request)));
+    let mut connection = Builder::new()
+        .auto_date_header(false)
+        .header_read_timeout(None)
+        .max_header_size(MAX_HEAD)
+        .max_buf_size(SEND_BUFFER)
+        .serve_connection(TokioIo::new(WatchedStream { stream, watch: watch.clone() }), service);
+    let end = poll_fn(|cx| match connection.poll_without_shutdown(cx) {
+        Poll::Ready(Ok(())) => Poll::Ready(End::Finished),
+        Poll::Ready(Err(_)) if !watch.state.lock().held_back_error => Poll::Ready(End::Broken),
+        Poll::Ready(Err(error)) if error.is_parse_too_large() => {
+            Poll::Ready(End::Unparsable(Failure::HeadTooLarge))
+        }
+        Poll::Ready(Err(_)) => Poll::Ready(End::Unparsable(Failure::Malformed)),
+        Poll::Pending => match next_deadline(watch) {
+            Some((due, end)) => alarm.poll_due(cx, due).map(|()| end),
+            None => Poll::Pending,
+        },
+    })
+    .await;
+    let parts = connection.into_parts();
+    let mut stream = parts.io.into_inner().stream;
+    stream.put_back(&parts.read_buf);
+    (stream, end)
+}
+
+fn next_deadline(watch: &Watch) -> Option<(Instant, End)> {
+    let state = watch.state.lock();
+    Some(match state.phase {
+        Phase::Handling => return None,
+        Phase::Head { since } => (head_due(&watch.server, since), End::TimedOut),
+        Phase::Answering | Phase::Flushing => (state.progress.as_ref()?.stalls_at(), End::TimedOut),
+        Phase::Idle { since } if state.request_is_read() => {
+            (since + PARK_AFTER, End::Idle { since })
+        }
+        Phase::Idle { since } => (head_due(&watch.server, since), End::TimedOut),
+    })
+}
+
+fn idle_due(server: &Server, since: Instant) -> Instant {
+    since + if server.is_draining() { PARK_AFTER } else { server.live.load().settings.keep_alive }
+}
+
+async fn respond(
+    watch: Arc<Watch>,
+    request: Request<Incoming>,
+) -> Result<Response<WatchedAnswer>, Infallible> {
+    let (head, body) = request.into_parts();
+    let body = Inbound::http1(body);
+    let live = watch.server.live.load_full();
+    let progress = Progress::new(live.relay.body_idle);
+    let is_http10 = head.version == Version::HTTP_10;
+    {
+        let mut state = watch.state.lock();
+        (state.phase, state.progress, state.is_http10) =
+            (Phase::Handling, Some(progress.clone()), is_http10);
+    }
+    let arrival = Arrival {
+        peer: watch.peer,
+        declared_length: body.declared_length(),
+        is_ready: watch.server.is_ready(),
+    };
+    let admission = match live.relay.admit(&head, arrival).await {
+        Admission::Forward(exchange) if is_http10 && watch.is_unix => {
+            Admission::Answered(exchange.refuse(Failure::Http10OverUnixSocket))
+        }
+        admission => admission,
+    };
+    let (mut response, can_go_on) = match admission {
+        Admission::Forward(exchange) => {
+            drop((head, live));
+            (
+                exchange.run(body, &progress).await,
+                progress.upload_is_complete() && watch.server.is_ready(),
+            )
+        }
+        Admission::Answered(response) => {
+            (response, skip(body, &head, &progress) && watch.server.is_ready())
+        }
+        Admission::Tunnel(response, tunnel) => {
+            watch.state.lock().tunnel = Some(tunnel);
+            (response, true)
+        }
+    };
+    if !can_go_on {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    progress.touch();
+    watch.state.lock().phase = Phase::Answering;
+    Ok(response.map(|answer| WatchedAnswer { answer, watch }))
+}
+
+/// Disposes of a body that is not wanted. False if the connection must close instead.
+fn skip(mut body: Inbound, head: &Parts, progress: &Progress) -> bool {
+    if body.has_ended() {
+        progress.set_upload(UploadState::Complete);
+        return true;
+    }
+    // Reading would make hyper send the 100 Continue that this client waits for.
+    if head.headers.contains_key(EXPECT)
+        || body.declared_length().is_none_or(|length| length > MAX_SKIPPED_BODY)
+    {
+        return false;
+    }
+    let progress = progress.clone();
+    tokio::spawn(async move {
+        if body.discard(MAX_SKIPPED_BODY).await {
+            progress.set_upload(UploadState::Complete);
+        }
+    });
+    true
+}
+
+async fn close(mut stream: Stream, end: End, watch: &Watch) {
+    let (tunnel, request_is_read, phase, is_http10) = {
+        let mut state = watch.state.lock();
+        (state.tunnel.take(), state.request_is_read(), state.phase, state.is_http10)
+    };
+    if is_http10
+        && matches!(phase, Phase::Idle { .. } | Phase::Head { .. })
+        && !matches!(end, End::Broken)
+    {
+        stream.set_reset_on_close(false);
+    }
+    match (end, tunnel) {
+        (End::Finished, Some(tunnel)) => {
+            tunnel.run(&mut stream).await;
+            linger(&mut stream).await;
+        }
+        (End::Finished, None) if !request_is_read => linger(&mut stream).await,
+        (End::Finished, None) => drop(stream.shutdown().now_or_never()),
+        (End::Unparsable(failure), _) => {
+            let response = watch.server.live.load().relay.reject(failure);
+            let _ = timeout(LINGER_TIME, stream.write_all(&serialise(response).await)).await;
+            linger(&mut stream).await;
+        }
+        // Or the kernel would go on holding what this client does not read.
+        (End::TimedOut, _) if matches!(phase, Phase::Flushing) => stream.set_reset_on_close(true),
+        // With no TLS close_notify, so that what is cut looks cut.
+        (End::TimedOut | End::Broken | End::Idle { .. }, _) => {}
+    }
+}
+
+async fn serialise(response: Response<Answer>) -> Vec<u8> {
+    let (head, body) = response.into_parts();
+    let body = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
+    let mut text = format!(
+        "HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n",
+        head.status,
+        body.len()
+    );
+    for (name, value) in &head.headers {
+        text.push_str(&format!("{name}: {}\r\n", value.to_str().unwrap_or_default()));
+    }
+    [text.as_bytes(), b"\r\n", &body].concat()
+}

@@ -1,0 +1,168 @@
+//! Follows what an HTTP/1 connection is doing, from its reads and writes, so that each phase
+//! gets its own deadline.
+
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, SizeHint};
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    time::Instant,
+};
+
+use super::Server;
+use crate::{
+    client_id::Peer,
+    failure::Failure,
+    relay::{Answer, Tunnel},
+    wire::{progress::Progress, stream::Stream},
+};
+
+pub struct Watch {
+    pub server: Arc<Server>,
+    pub peer: Peer,
+    pub is_unix: bool,
+    pub state: Mutex<State>,
+}
+
+pub struct State {
+    pub phase: Phase,
+    /// Of the latest request.
+    pub progress: Option<Progress>,
+    pub tunnel: Option<Box<Tunnel>>,
+    /// An HTTP/1.0 answer may end by a close, so a close that is no end must be a reset.
+    pub is_http10: bool,
+    /// hyper tried to answer a head that it could not parse. The relay's own answer is sent instead.
+    pub held_back_error: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Phase {
+    Head {
+        since: Instant,
+    },
+    /// The relay keeps the time here.
+    Handling,
+    Answering,
+    Flushing,
+    Idle {
+        since: Instant,
+    },
+}
+
+pub struct WatchedStream {
+    pub stream: Stream,
+    pub watch: Arc<Watch>,
+}
+
+pub struct WatchedAnswer {
+    pub answer: Answer,
+    pub watch: Arc<Watch>,
+}
+
+impl State {
+    pub fn new(accepted: Instant) -> Self {
+        let phase = Phase::Head { since: accepted };
+        Self { phase, progress: None, tunnel: None, is_http10: false, held_back_error: false }
+    }
+
+    pub fn request_is_read(&self) -> bool {
+        self.progress.as_ref().is_none_or(Progress::upload_is_complete)
+    }
+}
+
+impl AsyncRead for WatchedStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        let mut state = self.watch.state.lock();
+        if matches!(state.phase, Phase::Idle { .. }) && state.request_is_read() {
+            state.phase = Phase::Head { since: Instant::now() };
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for WatchedStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream, watch } = self.get_mut();
+        let mut state = watch.state.lock();
+        let length = slices.iter().map(|slice| slice.len()).sum();
+        if matches!(state.phase, Phase::Head { .. } | Phase::Idle { .. }) {
+            state.held_back_error = true;
+            return Poll::Ready(Ok(length));
+        }
+        if state.is_http10 {
+            stream.set_reset_on_close(true);
+        }
+        let written = ready!(Pin::new(stream).poll_write_vectored(cx, slices))?;
+        if let Some(progress) = state.progress.as_ref().filter(|_| written < length) {
+            progress.touch();
+        }
+        Poll::Ready(Ok(written))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+        let mut state = self.watch.state.lock();
+        if matches!(state.phase, Phase::Flushing) {
+            state.phase = Phase::Idle { since: Instant::now() };
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+impl Body for WatchedAnswer {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        Pin::new(&mut self.answer).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.answer.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.answer.size_hint()
+    }
+}
+
+impl Drop for WatchedAnswer {
+    fn drop(&mut self) {
+        self.watch.state.lock().phase = Phase::Flushing;
+    }
+}

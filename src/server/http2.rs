@@ -1,0 +1,234 @@
+//! HTTP/2 towards a client. A connection's streams all run in its task.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::Poll,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream::FuturesUnordered};
+use h2::{Reason, RecvStream, server::SendResponse};
+use http::{
+    Method, Request, Response, StatusCode,
+    header::{CONTENT_LENGTH, EXPECT},
+};
+use http_body_util::StreamBody;
+use hyper::body::{Body, Frame};
+use tokio::{
+    io,
+    time::{Instant, timeout},
+};
+use tokio_util::io::{ReaderStream, StreamReader};
+
+use super::{
+    Server,
+    alarm::Alarm,
+    connection::{LINGER_BYTES, LINGER_TIME, head_due, linger},
+};
+use crate::{
+    client_id::Peer,
+    failure::Failure,
+    relay::{Admission, Answer, Arrival, Tunnel},
+    wire::{
+        CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
+        body::{Cut, Inbound},
+        progress::Progress,
+        pump::Pump,
+        stream::Stream,
+    },
+};
+
+/// How long an idle client has to acknowledge a GOAWAY.
+const GOODBYE: Duration = Duration::from_secs(1);
+
+pub async fn serve(
+    server: &Server,
+    mut stream: Stream,
+    peer: Peer,
+    accepted: Instant,
+    mut alarm: Alarm<'_>,
+) {
+    if serve_streams(server, &mut stream, peer, accepted, &mut alarm).await.is_some() {
+        linger(&mut stream).await;
+    }
+}
+
+/// `None` if the client was too slow, or the connection broke.
+async fn serve_streams(
+    server: &Server,
+    stream: &mut Stream,
+    peer: Peer,
+    accepted: Instant,
+    alarm: &mut Alarm<'_>,
+) -> Option<()> {
+    let mut handshake = h2::server::Builder::new()
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .max_concurrent_reset_streams(MAX_STREAMS as usize)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        // Floods of tiny DATA frames cost this much memory at most.
+        .data_frame_budget(4 * STREAM_WINDOW as usize)
+        // Above the relay's own limit, so that most large heads get the relay's own answer.
+        .max_header_list_size(2 * MAX_HEAD as u32)
+        .max_send_buffer_size(SEND_BUFFER)
+        .handshake::<_, Bytes>(stream);
+    let mut connection = poll_fn(|cx| match Pin::new(&mut handshake).poll(cx) {
+        Poll::Ready(result) => Poll::Ready(result.ok()),
+        Poll::Pending => alarm.poll_due(cx, head_due(server, accepted)).map(|()| None),
+    })
+    .await?;
+
+    let mut streams = FuturesUnordered::new();
+    let (mut idle_since, mut has_served, mut said_goodbye) = (Some(accepted), false, false);
+    poll_fn(|cx| {
+        loop {
+            while let Poll::Ready(next) = connection.poll_accept(cx) {
+                let Some(Ok((request, mut respond))) = next else {
+                    return Poll::Ready(next.is_none().then_some(()));
+                };
+                (idle_since, has_served) = (None, true);
+                // Streams that were reset no longer count for h2, but may still be here.
+                match streams.len() < 2 * MAX_STREAMS as usize {
+                    true => streams.push(serve_stream(server, peer, request, respond)),
+                    false => respond.send_reset(Reason::REFUSED_STREAM),
+                }
+            }
+            while let Poll::Ready(Some(_)) = streams.poll_next_unpin(cx) {}
+
+            if said_goodbye || !server.is_draining() {
+                if !streams.is_empty() {
+                    return Poll::Pending;
+                }
+                let (since, live) =
+                    (*idle_since.get_or_insert_with(Instant::now), server.live.load());
+                let due = match (said_goodbye, has_served) {
+                    (true, _) if connection.has_streams() => since + live.relay.body_idle,
+                    (true, _) => since + GOODBYE,
+                    (false, true) => since + live.settings.keep_alive,
+                    (false, false) => head_due(server, accepted),
+                };
+                std::task::ready!(alarm.poll_due(cx, due));
+                if said_goodbye {
+                    return Poll::Ready(None);
+                }
+            }
+            connection.graceful_shutdown();
+            (idle_since, said_goodbye) = (None, true);
+        }
+    })
+    .await
+}
+
+async fn serve_stream(
+    server: &Server,
+    peer: Peer,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<Bytes>,
+) -> Option<()> {
+    let (head, body) = request.into_parts();
+    let mut body = Inbound::http2(body, &head.headers);
+    let live = server.live.load_full();
+    let progress = Progress::new(live.relay.body_idle);
+    let arrival =
+        Arrival { peer, declared_length: body.declared_length(), is_ready: server.is_ready() };
+    let admission = unless_reset(&mut respond, pin!(live.relay.admit(&head, arrival))).await?;
+    match admission {
+        Admission::Forward(exchange) => {
+            if head
+                .headers
+                .get(EXPECT)
+                .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+            {
+                respond
+                    .send_informational(
+                        Response::builder().status(StatusCode::CONTINUE).body(()).ok()?,
+                    )
+                    .ok()?;
+            }
+            drop((head, live));
+            let response = unless_reset(&mut respond, pin!(exchange.run(body, &progress))).await?;
+            send(respond, response, true, &progress).await
+        }
+        Admission::Answered(response) => {
+            send(respond, response, head.method != Method::HEAD, &progress).await?;
+            // Some clients take a reset for a failure, even after a whole answer.
+            timeout(LINGER_TIME, body.discard(LINGER_BYTES)).await.ok().map(drop)
+        }
+        Admission::Tunnel(response, tunnel) => {
+            Box::pin(run_tunnel(respond, response, tunnel, body, &progress)).await
+        }
+    }
+}
+
+/// A client that resets its stream cancels the work for it.
+fn unless_reset<F: Future>(
+    respond: &mut SendResponse<Bytes>,
+    mut work: Pin<&mut F>,
+) -> impl Future<Output = Option<F::Output>> {
+    poll_fn(move |cx| match respond.poll_reset(cx) {
+        Poll::Ready(_) => Poll::Ready(None),
+        Poll::Pending => work.as_mut().poll(cx).map(Some),
+    })
+}
+
+async fn send(
+    mut respond: SendResponse<Bytes>,
+    response: Response<Answer>,
+    with_body: bool,
+    progress: &Progress,
+) -> Option<()> {
+    let (mut head, mut answer) = response.into_parts();
+    let may_have_length = !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    if let Some(length) = answer.size_hint().exact().filter(|_| may_have_length) {
+        head.headers.insert(CONTENT_LENGTH, length.into());
+    }
+    let is_bodiless = answer.is_end_stream() || !with_body;
+    let mut pump = Pump::for_response(
+        respond.send_response(Response::from_parts(head, ()), is_bodiless).ok()?,
+    );
+    if is_bodiless {
+        return Some(());
+    }
+    let sent = tokio::select! {
+        biased;
+        sent = poll_fn(|cx| pump.poll_send(cx, &mut answer, progress)) => sent.ok(),
+        () = progress.stalled() => None,
+    };
+    if sent.is_none() {
+        drop(answer);
+        // A reset discards what is queued, so that gets its turn first.
+        tokio::task::yield_now().await;
+        pump.reset(Reason::INTERNAL_ERROR);
+    }
+    sent
+}
+
+async fn run_tunnel(
+    mut respond: SendResponse<Bytes>,
+    response: Response<Answer>,
+    tunnel: Box<Tunnel>,
+    mut body: Inbound,
+    progress: &Progress,
+) -> Option<()> {
+    let mut pump = Pump::for_response(respond.send_response(response.map(drop), false).ok()?);
+    let pieces = futures_util::stream::poll_fn(|cx| body.poll_piece(cx).map(Result::transpose));
+    let from_client = StreamReader::new(pieces.map_err(|Cut| io::ErrorKind::ConnectionReset));
+    let (to_client, outgoing) = io::duplex(16 * 1024);
+    let mut outgoing = StreamBody::new(
+        ReaderStream::new(outgoing).map_ok(Frame::data).map_err(|_| Failure::Terminated),
+    );
+    let sending = async {
+        tokio::select! {
+            sent = poll_fn(|cx| pump.poll_send(cx, &mut outgoing, progress)) => sent.map_err(drop),
+            () = progress.stalled() => Err(()),
+        }
+    };
+    let carrying = async {
+        tunnel.run(io::join(from_client, to_client)).await;
+        Ok(())
+    };
+    tokio::try_join!(sending, carrying).ok().map(drop)
+}

@@ -1,0 +1,142 @@
+//! From start to exit.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use sd_notify::NotifyState;
+use tokio::{
+    runtime::{Builder, Runtime},
+    signal::unix::{Signal, SignalKind, signal},
+    time::{MissedTickBehavior, interval, sleep, timeout},
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{ConfigFile, Live, Server, admin, listener::Listener, reload::Reloader};
+use crate::{
+    config::{Config, ListenAddress},
+    gateway::Pools,
+    limit::{self, Buckets},
+    relay::Relay,
+    telemetry::METRICS,
+};
+
+pub struct Running {
+    /// With the ports that were really bound.
+    pub addresses: Vec<ListenAddress>,
+    server: Arc<Server>,
+    stop_signals: [Signal; 2],
+}
+
+/// One worker needs no work stealing, and runs faster without it.
+pub fn runtime(workers: usize) -> Result<Runtime, String> {
+    let mut builder =
+        if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    builder
+        .worker_threads(workers)
+        .enable_all()
+        .build()
+        .map_err(|error| format!("cannot start threads: {error}"))
+}
+
+impl Running {
+    pub async fn start(config: Config, file: Option<ConfigFile>) -> Result<Self, String> {
+        let listen_for =
+            |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+        let stop_signals =
+            [listen_for(SignalKind::terminate())?, listen_for(SignalKind::interrupt())?];
+        let hangups = listen_for(SignalKind::hangup())?;
+        // A core dump would hold the addresses of open connections.
+        let _ = rlimit::Resource::CORE.set(0, 0);
+
+        let max_connections = limit::fit_to_descriptors(&config);
+        METRICS.max_client_connections.set(max_connections as i64);
+        let listeners = Listener::bind_all(&config.server.listeners)?;
+        let admin = config.server.admin.map(admin::bind).transpose()?;
+
+        let (pools, buckets) = (Pools::new(), Arc::new(Buckets::new()));
+        let relay = Relay::new(config.relay, &pools, &buckets, None).await;
+        let server = Arc::new(Server {
+            live: ArcSwap::new(Live::warmed_up(config.server.clone(), relay).await),
+            pools,
+            buckets,
+            max_connections,
+            connections: limit::Slots::default(),
+            connections_per_client: limit::ConnectionsPerClient::default(),
+            is_ready: AtomicBool::new(true),
+            is_draining: AtomicBool::new(false),
+            drain: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        });
+
+        let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
+        let certificates: Vec<_> = listeners.iter().map(Listener::certificates).collect();
+        for listener in listeners {
+            listener.start(&server);
+        }
+        if let Some(admin) = admin {
+            admin::start(admin, &server, certificates.iter().flatten().cloned().collect());
+        }
+        let reloader =
+            Reloader { server: server.clone(), started_with: config.server, certificates };
+        tokio::spawn(reloader.run(file, hangups));
+        tokio::spawn(upkeep(server.clone()));
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
+        let _ = sd_notify::notify(&[NotifyState::Ready]);
+        Ok(Self { addresses, server, stop_signals })
+    }
+
+    pub async fn until_stopped(mut self) {
+        let [terminate, interrupt] = &mut self.stop_signals;
+        let mut next_signal = async || {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        next_signal().await;
+        tokio::select! {
+            () = shut_down(&self.server) => {}
+            () = next_signal() => tracing::warn!("second signal; exiting at once"),
+        }
+    }
+}
+
+async fn shut_down(server: &Server) {
+    let live = server.live.load_full();
+    server.is_ready.store(false, Relaxed);
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    tracing::info!("shutting down");
+    sleep(live.settings.shutdown_delay).await;
+
+    server.is_draining.store(true, Relaxed);
+    server.drain.cancel();
+    server.tasks.close();
+    match timeout(live.settings.drain, server.tasks.wait()).await {
+        Ok(()) => tracing::info!("stopped"),
+        Err(_) => tracing::warn!(
+            connections = server.tasks.len(),
+            "timeouts.drain is over; cutting what is left"
+        ),
+    }
+}
+
+async fn upkeep(server: Arc<Server>) {
+    // Sweeping a million buckets takes milliseconds, so it is done less often than the rest.
+    const TICKS_PER_BUCKET_SWEEP: u64 = 5;
+    let mut ticks = interval(Duration::from_secs(1));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    for tick in 0u64.. {
+        ticks.tick().await;
+        server.live.load().relay.upkeep();
+        server.pools.sweep();
+        if tick % TICKS_PER_BUCKET_SWEEP == 0 {
+            server.buckets.sweep(server.buckets.now());
+        }
+    }
+}

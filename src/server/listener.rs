@@ -1,0 +1,213 @@
+//! Binding sockets and accepting connections.
+
+use std::{
+    fmt::Display,
+    fs,
+    io::{self, ErrorKind},
+    net::{Ipv4Addr, SocketAddr},
+    os::unix::fs::{FileTypeExt, PermissionsExt},
+    path::Path,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use socket2::{Domain, Type};
+use tokio::net::{TcpListener, UnixListener};
+use tokio_rustls::TlsAcceptor;
+
+use super::{
+    Server,
+    acme::Renewer,
+    connection::{self, Entrance},
+    tls::Certificates,
+};
+use crate::{
+    client_id::{self, Peer},
+    config::{self, ListenAddress, ListenerTls},
+    telemetry::log::Throttle,
+    wire::stream::Socket,
+};
+
+const BACKLOG: i32 = 8192;
+
+pub struct Listener {
+    /// With the port that was really bound.
+    pub address: ListenAddress,
+    socket: Bound,
+    proxy_protocol: bool,
+    certificates: Option<Arc<Certificates>>,
+    tls: Option<TlsAcceptor>,
+    renewer: Option<Renewer>,
+}
+
+enum Bound {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    pub fn bind_all(all: &[config::Listener]) -> Result<Vec<Self>, String> {
+        let mut listeners: Vec<Self> = Vec::new();
+        for settings in all {
+            let (socket, address) =
+                bind(&settings.address, all).map_err(|error| explain(&settings.address, &error))?;
+            let (certificates, renewer) = match &settings.tls {
+                None => (None, None),
+                Some(ListenerTls::Files(identity)) => {
+                    let certificates = Certificates::new(format!("listener {address}"));
+                    certificates.install(identity);
+                    (Some(certificates), None)
+                }
+                Some(ListenerTls::Acme(acme)) => {
+                    // The CA may send its challenge to any listener for these names.
+                    let mut renewers =
+                        listeners.iter().filter_map(|listener| listener.renewer.as_ref());
+                    match renewers.find(|renewer| renewer.settings == **acme) {
+                        Some(shared) => (Some(shared.certificates.clone()), None),
+                        None => Renewer::open(acme)
+                            .map(|own| (Some(own.certificates.clone()), Some(own)))?,
+                    }
+                }
+            };
+            let tls = certificates
+                .as_ref()
+                .map(Certificates::acceptor)
+                .transpose()
+                .map_err(|error| error.to_string())?;
+            listeners.push(Self {
+                address,
+                socket,
+                proxy_protocol: settings.proxy_protocol,
+                certificates,
+                tls,
+                renewer,
+            });
+        }
+        Ok(listeners)
+    }
+
+    pub fn certificates(&self) -> Option<Arc<Certificates>> {
+        self.certificates.clone()
+    }
+
+    pub fn start(mut self, server: &Arc<Server>) {
+        tracing::info!(address = %self.address, tls = self.certificates.is_some(), "listening");
+        if let Some(renewer) = self.renewer.take() {
+            tokio::spawn(renewer.run(server.pools.clone()));
+        }
+        server.tasks.spawn(self.serve(server.clone()));
+    }
+
+    async fn serve(self, server: Arc<Server>) {
+        let tls = self.tls.clone();
+        let entrance =
+            Arc::new(Entrance { server: server.clone(), proxy_protocol: self.proxy_protocol, tls });
+        let accepting = async {
+            loop {
+                let (socket, peer) = keep_trying(|| self.socket.accept()).await;
+                connection::start(&entrance, socket, peer);
+            }
+        };
+        server.drain.run_until_cancelled(accepting).await;
+        // Connections that the kernel has completed would be reset with the listener.
+        for _ in 0..BACKLOG {
+            let Some(Ok((socket, peer))) =
+                tokio::task::unconstrained(self.socket.accept()).now_or_never()
+            else {
+                break;
+            };
+            connection::start(&entrance, socket, peer);
+        }
+        if let ListenAddress::Unix { path, .. } = &self.address {
+            let _ = fs::remove_file(path);
+        }
+        drop(self);
+        tracing::debug!("no longer accepting");
+    }
+}
+
+impl Bound {
+    async fn accept(&self) -> io::Result<(Socket, Peer)> {
+        match self {
+            Bound::Tcp(listener) => client_id::accept(listener).await,
+            Bound::Unix(listener) => Ok((Socket::unix(listener.accept().await?.0), Peer::UNIX)),
+        }
+    }
+}
+
+/// Outlasts any error of `accept`, such as running out of descriptors.
+pub async fn keep_trying<T, F: Future<Output = io::Result<T>>>(accept: impl Fn() -> F) -> T {
+    static WARNINGS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
+    loop {
+        match accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                if WARNINGS.admit().is_some() {
+                    tracing::warn!(%error, "cannot accept connections for now; see the descriptor limit");
+                }
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+}
+
+fn bind(address: &ListenAddress, all: &[config::Listener]) -> io::Result<(Bound, ListenAddress)> {
+    match address {
+        ListenAddress::Unix { path, mode } => {
+            Ok((Bound::Unix(bind_unix(path, *mode)?), address.clone()))
+        }
+        ListenAddress::Tcp(address) => {
+            let has_ipv4_twin = all.iter().any(|other| {
+                matches!(other.address, ListenAddress::Tcp(SocketAddr::V4(twin)) if twin.port() == address.port() && twin.port() != 0)
+            });
+            let listener = bind_tcp(*address, has_ipv4_twin)?;
+            let bound = listener.local_addr()?;
+            Ok((Bound::Tcp(listener), ListenAddress::Tcp(bound)))
+        }
+    }
+}
+
+pub fn bind_tcp(address: SocketAddr, ipv6_only: bool) -> io::Result<TcpListener> {
+    let socket = match socket2::Socket::new(Domain::for_address(address), Type::STREAM, None) {
+        // On a kernel without IPv6, "every address" means every IPv4 address.
+        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {
+            return bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into(), false);
+        }
+        socket => socket?,
+    };
+    if address.is_ipv6() {
+        socket.set_only_v6(ipv6_only)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+fn bind_unix(path: &Path, mode: Option<u32>) -> io::Result<UnixListener> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    let is_refused = |error: io::Error| error.kind() == ErrorKind::ConnectionRefused;
+    if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(is_refused) {
+        fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    if let Some(mode) = mode {
+        fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+    }
+    Ok(listener)
+}
+
+pub fn explain(address: &impl Display, error: &io::Error) -> String {
+    let fix = match error.kind() {
+        ErrorKind::AddrInUse => "stop the program that has it, or choose another address",
+        ErrorKind::PermissionDenied => {
+            "a port under 1024 needs CAP_NET_BIND_SERVICE, and a socket a writable folder"
+        }
+        ErrorKind::AddrNotAvailable => "use an address of this machine, or [::] for all",
+        _ => "check the address",
+    };
+    format!("cannot listen on {address}: {error}; {fix}")
+}

@@ -1,0 +1,76 @@
+//! The process: listeners, connections, reload and shutdown.
+
+mod acme;
+mod acme_cache;
+mod admin;
+mod alarm;
+mod connection;
+mod http1;
+mod http1_watch;
+mod http2;
+mod lifecycle;
+mod listener;
+mod reload;
+mod tls;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub use lifecycle::{Running, runtime};
+pub use reload::ConfigFile;
+
+use crate::{
+    config::ServerSettings,
+    gateway::Pools,
+    limit::{Buckets, ConnectionsPerClient, Slots},
+    relay::Relay,
+};
+
+/// What all connections share.
+struct Server {
+    live: ArcSwap<Live>,
+    pools: Arc<Pools>,
+    buckets: Arc<Buckets>,
+    max_connections: usize,
+    connections: Slots,
+    connections_per_client: ConnectionsPerClient,
+    /// False from the first signal on.
+    is_ready: AtomicBool,
+    /// Set after `shutdown_delay`, when no more connections are accepted.
+    is_draining: AtomicBool,
+    drain: CancellationToken,
+    tasks: TaskTracker,
+}
+
+/// What a reload replaces, all at once.
+struct Live {
+    settings: ServerSettings,
+    relay: Relay,
+}
+
+impl Server {
+    fn is_ready(&self) -> bool {
+        self.is_ready.load(Relaxed)
+    }
+
+    fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+}
+
+impl Live {
+    /// Gives mints a moment to name their gateways, so that wallet URLs work from the first
+    /// request. One that is slow holds nothing up for longer.
+    async fn warmed_up(settings: ServerSettings, relay: Relay) -> Arc<Self> {
+        let _ = tokio::time::timeout(Duration::from_secs(1), relay.warm_up()).await;
+        Arc::new(Self { settings, relay })
+    }
+}

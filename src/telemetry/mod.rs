@@ -1,0 +1,8 @@
+//! Logs and metrics. A request reaches both through its [`Outcome`] alone.
+
+pub mod log;
+mod metrics;
+mod outcome;
+
+pub use metrics::{Counted, METRICS};
+pub use outcome::{Outcome, RouteReport};

@@ -1,0 +1,123 @@
+//! A body that arrives from either side. It ends cleanly only if its sender finished it,
+//! and it yields data alone: trailers stop here.
+
+use std::{
+    future::poll_fn,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, header::CONTENT_LENGTH};
+use hyper::body::{Body as _, Incoming};
+
+pub struct Inbound {
+    source: Source,
+    declared: Option<u64>,
+    received: u64,
+    ended: bool,
+}
+
+enum Source {
+    Http1(Incoming),
+    /// `last` holds back the piece that completes a declared length until the stream has ended
+    /// too. Otherwise a reset after it could not be shown to an HTTP/1.1 peer.
+    Http2 {
+        stream: h2::RecvStream,
+        last: Option<Bytes>,
+    },
+    Whole(Bytes),
+}
+
+/// The sender broke off, or broke the framing.
+pub struct Cut;
+
+impl Inbound {
+    pub fn http1(body: Incoming) -> Self {
+        let (declared, ended) = (body.size_hint().exact(), body.is_end_stream());
+        Self { source: Source::Http1(body), declared, received: 0, ended }
+    }
+
+    pub fn http2(stream: h2::RecvStream, headers: &HeaderMap) -> Self {
+        let ended = stream.is_end_stream();
+        let declared = match ended {
+            true => Some(0),
+            false => {
+                headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok())
+            }
+        };
+        Self { source: Source::Http2 { stream, last: None }, declared, received: 0, ended }
+    }
+
+    pub fn whole(bytes: Bytes) -> Self {
+        let (declared, ended) = (Some(bytes.len() as u64), bytes.is_empty());
+        Self { source: Source::Whole(bytes), declared, received: 0, ended }
+    }
+
+    pub fn declared_length(&self) -> Option<u64> {
+        self.declared
+    }
+
+    pub fn received(&self) -> u64 {
+        self.received
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    /// The next piece, which is never empty.
+    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Cut>> {
+        while !self.ended {
+            let piece = ready!(self.poll_source(cx))?;
+            self.received += piece.len() as u64;
+            if self.ended && self.declared.is_some_and(|length| length != self.received) {
+                self.ended = false;
+                return Poll::Ready(Err(Cut));
+            }
+            if !piece.is_empty() {
+                return Poll::Ready(Ok(Some(piece)));
+            }
+        }
+        Poll::Ready(Ok(None))
+    }
+
+    /// Reads and drops the rest, up to `limit` bytes. True if the body ended.
+    pub async fn discard(&mut self, limit: u64) -> bool {
+        while self.received <= limit {
+            if !matches!(poll_fn(|cx| self.poll_piece(cx)).await, Ok(Some(_))) {
+                break;
+            }
+        }
+        self.ended
+    }
+
+    fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Cut>> {
+        let (piece, ended) = match &mut self.source {
+            Source::Whole(bytes) => (std::mem::take(bytes), true),
+            Source::Http1(body) => match ready!(Pin::new(&mut *body).poll_frame(cx)) {
+                Some(Ok(frame)) => (frame.into_data().unwrap_or_default(), body.is_end_stream()),
+                Some(Err(_)) => return Poll::Ready(Err(Cut)),
+                None => (Bytes::new(), true),
+            },
+            Source::Http2 { stream, last } => match ready!(stream.poll_data(cx)) {
+                Some(Ok(piece)) => {
+                    let _ = stream.flow_control().release_capacity(piece.len());
+                    let fills_length = self.declared == Some(self.received + piece.len() as u64);
+                    if stream.is_end_stream() {
+                        (last.take().unwrap_or(piece), true)
+                    } else if fills_length {
+                        *last = Some(piece);
+                        (Bytes::new(), false)
+                    } else {
+                        (piece, false)
+                    }
+                }
+                Some(Err(_)) => return Poll::Ready(Err(Cut)),
+                None => (last.take().unwrap_or_default(), true),
+            },
+        };
+        self.ended = ended;
+        Poll::Ready(Ok(piece))
+    }
+}

@@ -1,0 +1,222 @@
+//! Origins and URLs, read strictly: an origin has one meaning, or it is refused.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr},
+};
+
+use http::{HeaderValue, Uri};
+
+/// Where RFC 9540 puts a gateway.
+pub const WELL_KNOWN_GATEWAY: &str = "/.well-known/ohttp-gateway";
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Origin {
+    pub https: bool,
+    pub host: Host,
+    pub port: u16,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Host {
+    /// Lower case, with no final dot.
+    Name(Box<str>),
+    Ip(IpAddr),
+}
+
+/// A URL to send requests to, with the parts of a request head built once.
+/// It prints without its query, which may hold an API key.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Url {
+    pub origin: Origin,
+    pub absolute: Uri,
+    pub path_and_query: Uri,
+    pub host_header: HeaderValue,
+}
+
+/// What is wrong with a URL, and the fix. It never quotes the URL.
+pub type UrlError = &'static str;
+
+impl Origin {
+    /// Reads `host` or `host:port`.
+    pub fn from_authority(https: bool, authority: &str) -> Result<Self, UrlError> {
+        if authority.contains('@') {
+            return Err(
+                "a user name or password in the URL is not supported; use `auth` or `headers`",
+            );
+        }
+        let (host, port) = match authority.rsplit_once(':') {
+            Some((host, port)) if !authority.ends_with(']') => (host, parse_port(port)?),
+            _ => (authority, default_port(https)),
+        };
+        Ok(Self { https, host: Host::parse(host)?, port })
+    }
+
+    pub fn with_path(&self, path_and_query: &str) -> Result<Url, UrlError> {
+        const INVALID: UrlError = "the path or query has a character that must be percent-encoded";
+        if !path_and_query.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(INVALID);
+        }
+        Ok(Url {
+            origin: self.clone(),
+            absolute: format!("{self}{path_and_query}").parse().map_err(|_| INVALID)?,
+            path_and_query: path_and_query.parse().map_err(|_| INVALID)?,
+            host_header: self.authority().parse().map_err(|_| INVALID)?,
+        })
+    }
+
+    fn authority(&self) -> String {
+        match self.port == default_port(self.https) {
+            true => self.host.to_string(),
+            false => format!("{}:{}", self.host, self.port),
+        }
+    }
+}
+
+impl Host {
+    pub fn parse(text: &str) -> Result<Self, UrlError> {
+        if let Some(inner) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            let address = inner.parse().map_err(|_| "the IPv6 address in brackets is not valid")?;
+            return Ok(Host::Ip(IpAddr::V6(address)));
+        }
+        if let Ok(address) = text.parse::<Ipv4Addr>() {
+            return Ok(Host::Ip(address.into()));
+        }
+        if !text.is_ascii() {
+            return Err("write an international host name in its xn-- form");
+        }
+        let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+        let is_label = |label: &str| {
+            (1..=63).contains(&label.len())
+                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        };
+        if name.len() > 253 || !name.split('.').all(is_label) {
+            return Err(
+                "the host is not valid; write a name like gateway.example, or an IP address",
+            );
+        }
+        // Resolvers read 2130706433, 0x7f.1 and 0177.0.0.1 as addresses.
+        let last = name.rsplit('.').next().unwrap_or_default();
+        if last.starts_with("0x") || last.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err("write an IPv4 address as four decimal numbers");
+        }
+        Ok(Host::Name(name.into()))
+    }
+
+    pub fn is_onion(&self) -> bool {
+        matches!(self, Host::Name(name) if name.ends_with(".onion"))
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        match self {
+            Host::Name(name) => &**name == "localhost",
+            Host::Ip(address) => address.to_canonical().is_loopback(),
+        }
+    }
+}
+
+impl Url {
+    pub fn parse(text: &str) -> Result<Self, UrlError> {
+        let (scheme, rest) =
+            text.split_once("://").ok_or("the URL has no scheme; start it with https://")?;
+        let https = scheme.eq_ignore_ascii_case("https");
+        if !https && !scheme.eq_ignore_ascii_case("http") {
+            return Err("the URL must start with https:// or http://");
+        }
+        if rest.contains('#') {
+            return Err("a URL's #fragment is never sent; remove it, or write # as %23");
+        }
+        let (authority, tail) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let origin = Origin::from_authority(https, authority)?;
+        match tail.starts_with('/') {
+            true => origin.with_path(tail),
+            false => origin.with_path(&format!("/{tail}")),
+        }
+    }
+
+    pub fn path(&self) -> &str {
+        self.absolute.path()
+    }
+
+    pub fn query(&self) -> Option<&str> {
+        self.absolute.query()
+    }
+
+    pub fn is_well_known_gateway(&self) -> bool {
+        self.path().trim_end_matches('/') == WELL_KNOWN_GATEWAY
+    }
+
+    /// Resolves a `Location` header against this URL.
+    pub fn join(&self, reference: &str) -> Option<Url> {
+        let mut joined =
+            ::url::Url::parse(&self.absolute.to_string()).ok()?.join(reference).ok()?;
+        joined.set_fragment(None);
+        Url::parse(joined.as_str()).ok()
+    }
+}
+
+fn default_port(https: bool) -> u16 {
+    if https { 443 } else { 80 }
+}
+
+fn parse_port(text: &str) -> Result<u16, UrlError> {
+    match text.parse() {
+        Ok(port) if port != 0 && !text.starts_with('+') => Ok(port),
+        _ => Err("the port must be a number from 1 to 65535; put an IPv6 address in brackets"),
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Host::Name(name) => formatter.write_str(name),
+            Host::Ip(IpAddr::V4(address)) => write!(formatter, "{address}"),
+            Host::Ip(IpAddr::V6(address)) => write!(formatter, "[{address}]"),
+        }
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = if self.https { "https" } else { "http" };
+        write!(formatter, "{scheme}://{}", self.authority())
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}{}", self.origin, self.path())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn path_and_query_stay_as_written_and_the_query_never_prints() {
+        let url = Url::parse("HTTPS://Gateway.Example.:443/v1/a:b/../%7e/?key=S3cret").unwrap();
+        assert_eq!(url.path_and_query, "/v1/a:b/../%7e/?key=S3cret");
+        assert_eq!(url.host_header, "gateway.example");
+        assert_eq!(url.to_string(), "https://gateway.example/v1/a:b/../%7e/");
+    }
+
+    #[test]
+    fn odd_spellings_of_a_host_are_refused() {
+        let odd = "2130706433 0x7f000001 0x7f.1 127.1 0177.0.0.1 127.0.0.1. 127.0.0.01 1.2.3.4.5 \
+            user@host a@b:443 host:0 host:+1 host:65536 host: ::1 [::1%25lo] [127.0.0.1] a..b \
+            a\\b a%2eb ①②⑦.0.0.1 .";
+        for authority in odd.split_whitespace() {
+            assert!(Origin::from_authority(true, authority).is_err(), "{authority}");
+        }
+    }
+
+    #[test]
+    fn redirects_resolve_against_their_base() {
+        let base = Url::parse("https://a.example/x/y").unwrap();
+        assert_eq!(base.join("z#f").unwrap().to_string(), "https://a.example/x/z");
+        assert_eq!(base.join("//[::1]:8/").unwrap().to_string(), "https://[::1]:8/");
+        assert!(base.join("https://user@b.example/").is_none());
+        assert!(base.join("file:///etc/passwd").is_none());
+    }
+}
