@@ -1,0 +1,151 @@
+//! The command line: `demo`, `serve` with flags, `probe` and `check --online`.
+
+use std::process::Stdio;
+
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::support::*;
+
+const TARGET: &str = "--target https://mint.example/v1/info";
+
+/// A running demo, and the arguments of the command that it suggests.
+async fn demo(folder: &Folder) -> (tokio::process::Child, String) {
+    let mut child = folder
+        .command(BINARY)
+        .args(["demo", "--listen", "127.0.0.1:0"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    loop {
+        if let Some((_, arguments)) =
+            soon(lines.next_line()).await.unwrap().unwrap().split_once(" probe ")
+        {
+            return (child, format!("probe {arguments}"));
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_demo_shows_what_each_party_saw() {
+    let finished = Folder::new().run("demo --once").await;
+    let (sent, received) =
+        finished.expect(0, &["Toy mint"]).text.split_once("3. The gateway").unwrap();
+    for telltale in ["cookie", "user-agent", "x-forwarded-for"] {
+        assert!(sent.contains(telltale) && !received.contains(telltale));
+    }
+}
+
+#[tokio::test]
+async fn usage_and_help() {
+    let folder = Folder::new();
+    folder.run("--version").await.expect(0, &[env!("CARGO_PKG_VERSION")]);
+    folder.run("--help").await.expect(0, &["Examples:"]);
+    folder.run("completions bash").await.expect(0, &["--gateway"]);
+    folder.run("serve").await.expect(2, &["--config"]);
+    folder.run("serve --gateway g.example").await.expect(2, &["--gateway: the URL has no scheme"]);
+    folder.run("serve --mint https://m.example --domain *.a").await.expect(2, &["--domain: "]);
+    folder.run("serve --mint https://m.example --listen 80").await.expect(2, &["--listen: "]);
+    folder.run("serve --config absent.yaml").await.expect(2, &["absent.yaml: cannot be read"]);
+    folder.run(&format!("probe relay.example {TARGET}")).await.expect(2, &["RELAY_URL: "]);
+}
+
+#[tokio::test]
+async fn serve_takes_one_route_from_flags_or_the_environment() {
+    let (gateway, mint) =
+        (Gateway::echo(Wire::Http1).await, crate::mints::mint(Wire::Http1, None).await);
+    for (flag, url) in [("--gateway", format!("{}/x", gateway.origin())), ("--mint", mint.origin())]
+    {
+        let folder = Folder::new();
+        let mut command = folder.command(BINARY);
+        command
+            .args(["serve", flag, &url, "--log-format", "json"])
+            .env("OBLIVIOUS_RELAY_LISTEN", "127.0.0.1:0");
+        let relay = Relay::spawn(folder, command).await;
+        relay.signal(Signal::HUP);
+        relay.logs("no config file").await;
+        relay.ask(post("/", "x")).await.is_ok("x");
+    }
+    assert_eq!((gateway.count("POST /x"), mint.count("POST")), (1, 1));
+}
+
+#[tokio::test]
+async fn probe_decrypts_an_answer_and_blames_the_target_for_its_errors() {
+    let folder = Folder::new();
+    let (_demo, suggested) = demo(&folder).await;
+    folder.run(&suggested).await.expect(0, &["keys:", "relay:", "decrypt:", "Toy mint"]);
+    let json: Value =
+        serde_json::from_str(&folder.run(&format!("{suggested} --json")).await.text).unwrap();
+    assert_eq!((&json["ok"], &json["answer"]["status"]), (&true.into(), &200.into()));
+    folder
+        .run(&suggested.replace("v1/info", "absent"))
+        .await
+        .expect(1, &["target: ", "answered 404", "the relay and gateway work"]);
+}
+
+#[tokio::test]
+async fn probe_names_the_broken_hop() {
+    let (_held, dead) = closed_port();
+    // It serves one bare key configuration, and then answers by its path.
+    let gateway = Gateway::with_overrides(Wire::Http1, |head, _| {
+        (head.uri.path() == "/stale").then(|| respond(422, whole("unknown key")))
+    })
+    .await;
+    let origin = gateway.origin();
+    let relay = Relay::start(&format!(
+        "routes: [{{{}}}, {{path: /down, gateway: 'http://127.0.0.1:{dead}/x'}}, {{path: /stale, gateway: '{origin}/stale'}}]",
+        gateway.route()
+    ))
+    .await;
+    let (secure, keys) = (
+        format!("https://{}", relay.listeners[1]),
+        format!("--ca-file ca.pem --keys {origin}/keys"),
+    );
+    let cases = [
+        (format!("http://127.0.0.1:{dead}/"), "keys", "connection_refused"),
+        (format!("{secure}/"), "keys", "--ca-file"),
+        (format!("{secure}/absent {keys}"), "relay", "the relay's routes"),
+        (format!("{secure}/down {keys}"), "relay", "from relay to gateway"),
+        (format!("{secure}/stale --ca-file ca.pem"), "gateway", "current ones"),
+        (format!("{secure}/ --ca-file ca.pem"), "decrypt", "cannot be decrypted"),
+    ];
+    for (arguments, step, phrase) in cases {
+        let finished =
+            relay.folder.run(&format!("probe {arguments} --target {origin}/v1/info --json")).await;
+        let json: Value = serde_json::from_str(&finished.expect(1, &[phrase]).text).unwrap();
+        let last = json["steps"].as_array().unwrap().last().unwrap();
+        assert!(last["name"] == step && last["ok"] == false && last["fix"].is_string(), "{json}");
+    }
+}
+
+#[tokio::test]
+async fn check_online_contacts_each_gateway_and_sends_it_no_request() {
+    let (mint, (_held, dead)) = (crate::mints::mint(Wire::Http2Tls, None).await, closed_port());
+    let plain_mint =
+        Gateway::with_overrides(Wire::Http1, |_, _| Some(respond(200, whole(r#"{"nuts":{}}"#))))
+            .await;
+    let good = format!("{{name: good, mint: '{}', tls: {{ca_file: ca.pem}}}}", mint.origin());
+    let folder = Folder::new();
+    folder.check(format!("routes: [{good}]")).await.expect(0, &[]);
+    assert!(mint.sources().is_empty());
+    let online = "check --config check.yaml --online";
+    folder
+        .run(online)
+        .await
+        .expect(0, &["good mint: ", "good purpose: ", "good gateway: ", "good keys: "]);
+
+    let bad = format!(
+        "{{name: down, path: /d, gateway: 'http://127.0.0.1:{dead}/x'}}, {{name: plain, path: /p, mint: '{}'}}",
+        plain_mint.origin()
+    );
+    folder.write("check.yaml", format!("routes: [{bad}, {good}]"));
+    folder.run(online).await.expect(
+        1,
+        &["connection_refused", "does not advertise Oblivious HTTP", "`gateway:`", "good keys: "],
+    );
+    let json: Value =
+        serde_json::from_str(&folder.run(&format!("{online} --json")).await.text).unwrap();
+    assert_eq!((&json["ok"], json["steps"].as_array().unwrap().len()), (&false.into(), 6));
+    assert_eq!(mint.count("POST"), 0);
+}

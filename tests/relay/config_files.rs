@@ -1,0 +1,149 @@
+//! Config files as people write and save them.
+
+use crate::support::*;
+
+const CLEAN: &str = "\
+limits:
+  max_request_body: 65536
+routes:
+  - host: relay.example
+    path: /a
+    gateway: https://gateway.example/ohttp?key=hidden
+    rate_limit: { per_client: { rate: 5/s, burst: 7 } }
+  - path: /m
+    mint: https://mint.example/Bitcoin
+    rate_limit: { per_client: { rate: 5/s, burst: 7 } }
+";
+
+#[tokio::test]
+async fn files_as_people_save_them_give_the_same_result() {
+    let folder = Folder::new();
+    let clean = folder.check(CLEAN).await;
+    clean.expect(
+        0,
+        &["relay.example/a", "https://gateway.example/ohttp ", "5/s, burst 7", "64.0 KiB"],
+    );
+    assert!(!clean.text.contains("hidden") && !clean.text.contains("warning"));
+
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    let rate = "{ per_client: { rate: 5/s, burst: 7 } }";
+    let variants: [Vec<u8>; 13] = [
+        format!("\u{feff}{CLEAN}").into(),
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes),
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        CLEAN.replace('\n', "\r\n").into(),
+        format!("---\n{CLEAN}---\n").into(),
+        CLEAN.replacen(rate, "&slow { per_client: { rate: 5/s, burst:  7 } }", 1).replace(rate, "{ <<: *slow }").into(),
+        format!("{CLEAN}listen:\nadmin:\nlog:\ntimeouts:\nrate_limit:\n  redis:\n  per_client:\ncors:\ndiscovery:\n").into(),
+        CLEAN.replace("65536", "\"65536\"").replace(": 7", ": '7'").into(),
+        CLEAN.replace("65536", "6.5536e+04").into(),
+        CLEAN.replace("https://gateway.example", "HTTPS://Gateway.EXAMPLE").replace("relay.example", "RELAY.example").into(),
+        CLEAN.replace("/a\n", "/a/\n").replace("Bitcoin", "Bitcoin/").into(),
+        [b"# caf\xe9 \x93quoted\x94\n", CLEAN.as_bytes()].concat(),
+    ];
+    for (index, variant) in variants.iter().enumerate() {
+        assert_eq!(folder.check(variant).await.text, clean.text, "variant {index}");
+    }
+}
+
+#[tokio::test]
+async fn a_mistake_names_the_file_the_place_and_the_fix() {
+    let folder = Folder::new();
+    let route = |keys: &str| format!("routes: [{{gateway: 'https://g.example/x', {keys}}}]");
+    let top = |keys: &str| format!("{}\n{keys}", route(""));
+    let cases: [(String, &[&str]); 24] = [
+        (String::new(), &["nothing to relay to"]),
+        ("routes:\n\t- gateway: x".into(), &["line 2 is indented with a tab"]),
+        ("listen:\n  - address: [::]:443".into(), &["line 2", "in quotes"]),
+        (top("routes: []"), &["duplicate entry", "routes"]),
+        (top("rate_limits: {}"), &["rate_limits: unknown key; did you mean `rate_limit`?"]),
+        (
+            top("rate_limit: {per_client: {rate: 50}}"),
+            &["rate_limit.per_client.rate", "needs a unit"],
+        ),
+        (top("rate_limit: {per_route: {burst: 5}}"), &["rate_limit.per_route.rate: missing"]),
+        (top("rate_limit: {redis: {url: 'redis://r'}}"), &["secret_file: missing"]),
+        (top("timeouts: {connect: 0}"), &["timeouts.connect", "like 30s"]),
+        (top("listen: [{address: 8080}]"), &["listen[0].address", "127.0.0.1:8080"]),
+        (top("listen: [{proxy_protocol: true}]"), &["trusted_proxies"]),
+        (top("listen: [{tls: {cert_file: cert.pem}}]"), &["key_file: missing"]),
+        (top("listen: [{tls: {acme: }}]"), &["acme.domains: missing"]),
+        (top(&"#".repeat(4 << 20)), &["over 4 MiB"]),
+        (route("path: a"), &["routes[0].path", "starts with /"]),
+        (route("path: /health"), &["answers this path itself"]),
+        (route("mint: 'https://m.example'"), &["exactly one of"]),
+        (route("proxy: 'socks5://127.0.0.1:9050'"), &["socks5h://"]),
+        (route("tls: {ca_file: absent.pem}"), &["absent.pem cannot be read"]),
+        (route("name: '${NOT_SET_ANYWHERE}'"), &["NOT_SET_ANYWHERE is not set"]),
+        (
+            "routes: [{gateway: g.example/x}]".into(),
+            &["routes[0].gateway", "start it with https://"],
+        ),
+        ("routes: [{gateway: 'http://g.example/x'}]".into(), &["allow_http"]),
+        ("routes: [{mint: 'http://m.onion'}]".into(), &["add `proxy"]),
+        (
+            "routes: [{path: /a, mint: 'https://a'}, {path: /a/, mint: 'https://b'}]".into(),
+            &["routes[1]", "same host and path"],
+        ),
+    ];
+    for (config, phrases) in cases {
+        folder.check(config).await.expect(2, phrases).expect(2, &["error: check.yaml: "]);
+    }
+    folder
+        .check(b"routes: [{name: caf\xe9, mint: 'https://a'}]")
+        .await
+        .expect(2, &["save the file as UTF-8"]);
+}
+
+#[tokio::test]
+async fn mistakes_are_reported_together_and_by_serve_too() {
+    let folder = Folder::new().with(
+        "bad.yaml",
+        "workers: none\nlog: {level: loud}\nroutes: [{gateway: 'ftp://a?key=hidden', path: x}]",
+    );
+    for command in ["check", "serve"] {
+        let finished = folder.run(&format!("{command} --config bad.yaml")).await;
+        finished.expect(2, &["workers:", "log.level:", "routes[0].gateway:", "routes[0].path:"]);
+        assert!(!finished.text.contains("hidden"));
+    }
+}
+
+#[tokio::test]
+async fn doubtful_settings_get_a_warning() {
+    let folder = Folder::new();
+    let config = "listen: ['0.0.0.0:8080']\nroutes: [{gateway: 'https://g.example'}]";
+    folder
+        .check(config)
+        .await
+        .expect(0, &["listen[0]: plain HTTP on a public address", "the URL has no path"]);
+    assert!(
+        !folder
+            .check(format!("{config}\ntrusted_proxies: [10.0.0.0/8]"))
+            .await
+            .text
+            .contains("plain HTTP on")
+    );
+}
+
+#[tokio::test]
+async fn variables_come_from_the_environment_and_paths_start_at_the_file() {
+    let (gateway, folder) = (Gateway::echo(Wire::Http1Tls).await, Folder::new());
+    folder.write(
+        "relay.yaml",
+        completed(&format!(
+            "routes: [{{gateway: '{}/x?key=${{KEY}}', tls: {{ca_file: ca.pem}}}}]",
+            gateway.origin()
+        )),
+    );
+    let mut command = folder.command(BINARY);
+    command
+        .current_dir("/")
+        .arg("serve")
+        .env("OBLIVIOUS_RELAY_CONFIG", folder.0.path().join("relay.yaml"))
+        .env("KEY", "k1");
+    Relay::spawn(folder, command).await.ask(post("/", "x")).await.is_ok("x");
+    assert_eq!(gateway.last().line, "POST /x?key=k1");
+}

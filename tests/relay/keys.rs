@@ -1,0 +1,87 @@
+//! Keys and purposes through the relay.
+
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+
+use futures_util::future::join_all;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn all_clients_get_the_same_bytes_from_one_fetch() {
+    let gateway = Gateway::echo(Wire::Http2Tls).await;
+    let relay = Relay::before(&gateway, "").await;
+    let asking = (1..20).map(|source| {
+        relay.ask_from(
+            source,
+            get("/?canary").with("cookie", "canary").with("cache-control", "no-cache"),
+        )
+    });
+    for reply in join_all(asking).await {
+        assert_eq!(reply.is_ok(KEYS).header("content-type"), "application/ohttp-keys");
+        assert!(reply.header("age").parse::<u32>().is_ok());
+    }
+    relay.ask(get(&gateway.wallet_url())).await.is_ok(KEYS);
+    assert_eq!(gateway.last().fields(), ["accept: application/ohttp-keys"]);
+    for _ in 0..2 {
+        let reply = relay.ask(get("/?allowed_purposes")).await;
+        assert_eq!((&reply.body[..], reply.header("content-type")), (CASHU, PURPOSES_TYPE));
+    }
+    assert_eq!(gateway.requests().len(), 2);
+}
+
+#[tokio::test]
+async fn keys_url_is_used_and_bad_answers_are_not_passed_for_keys() {
+    let gateway = Gateway::with_overrides(Wire::Http1, |head, _| match head.uri.path() {
+        "/aged" => Some(respond(200, whole(KEYS)).with("age", "100").with("set-cookie", "mark")),
+        "/huge" => Some(respond(200, whole(vec![0; 17_000]))),
+        "/page" => Some(respond(200, whole("<script>")).with("content-type", "text/html")),
+        _ => Some(respond(404, whole(""))),
+    });
+    let gateway = gateway.await;
+    let origin = gateway.origin();
+    let routes = ["aged", "huge", "page", "gone"].map(|name| {
+        format!("{{path: /{name}, gateway: '{origin}/x', keys_url: '{origin}/{name}'}}")
+    });
+    let relay = Relay::start(&format!("routes: [{}]", routes.join(", "))).await;
+    let reply = relay.ask(get("/aged")).await;
+    assert!(
+        reply.is_ok(KEYS).header("age").parse::<u32>().unwrap() >= 100
+            && reply.header("set-cookie").is_empty()
+    );
+    for (path, cause) in [
+        ("/huge", "response_too_large"),
+        ("/page", "http_protocol_error"),
+        ("/gone", "unexpected_status"),
+    ] {
+        relay.ask(get(path)).await.is_problem(502, cause);
+    }
+}
+
+#[tokio::test]
+async fn rejected_keys_are_refreshed_early_but_rarely() {
+    const KEY_PROBLEM: &str =
+        r#"{"type":"https://iana.org/assignments/http-problem-types#ohttp-key"}"#;
+    for (status, problem, expected) in
+        [(400, KEY_PROBLEM, "keys 1"), (422, "", "keys 1"), (400, r#"{"type":"other"}"#, "keys 0")]
+    {
+        let fetches = AtomicU32::new(0);
+        let gateway =
+            Gateway::with_overrides(Wire::Http1, move |head, _| match head.method.as_str() {
+                "GET" => {
+                    Some(respond(200, whole(format!("keys {}", fetches.fetch_add(1, SeqCst)))))
+                }
+                _ => Some(
+                    respond(status, whole(problem))
+                        .with("content-type", "application/problem+json"),
+                ),
+            });
+        let gateway = gateway.await;
+        let relay = Relay::before(&gateway, "").await;
+        relay.ask(get("/")).await.is_ok("keys 0");
+        for _ in 0..3 {
+            let reply = relay.ask(post("/", "x")).await;
+            assert_eq!((reply.status, reply.text().as_str()), (status, problem));
+            relay.ask(get("/")).await.is_ok(expected);
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The real binary, over real sockets on loopback. A file for each behaviour.
+
+#![expect(clippy::disallowed_methods, reason = "mocks accept connections, and see who made them")]
+
+mod support;
+
+mod acme;
+mod clients;
+mod commands;
+mod config_files;
+mod credentials;
+mod discovery;
+mod encryption;
+mod gateway_faults;
+mod google;
+mod keys;
+mod limits;
+mod listeners;
+mod metrics;
+mod mints;
+mod promises;
+mod proxies;
+mod redis;
+mod reload;
+mod requests;
+mod shutdown;
+mod tunnels;

@@ -1,0 +1,204 @@
+//! `mint:` routes, wallet URLs, purposes and onion addresses.
+
+use serde_json::json;
+
+use crate::support::*;
+
+pub const ALLOW_LOOPBACK: &str = "discovery: {allow_networks: [127.0.0.1], ca_file: ca.pem}";
+
+/// A mint that is its own gateway, unless it names another.
+pub async fn mint(options: impl Into<Options>, gateway_url: Option<String>) -> Gateway {
+    let info =
+        json!({ "nuts": { "26": { "supported": true, "gateway_url": gateway_url } } }).to_string();
+    Gateway::with_overrides(options, move |head, _| {
+        head.uri.path().ends_with("/v1/info").then(|| respond(200, whole(info.clone())))
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_mint_is_asked_for_its_gateway_and_wallet_urls_lead_there() {
+    let gateway = Gateway::echo(Wire::Http2Tls).await;
+    let mint = mint(Wire::Http1Tls, Some(format!("{}/ignored", gateway.origin()))).await;
+    let relay = Relay::start(&format!(
+        "routes: [{{path: /m, mint: '{}/Bitcoin', tls: {{ca_file: ca.pem}}}}]\n{ALLOW_LOOPBACK}
+         rate_limit: {{per_client: {{rate: 1/h, burst: 7}}}}",
+        mint.origin()
+    ))
+    .await;
+    let at = gateway.address;
+    let encoded = format!("/https%3A%2F%2F127.0.0.1%3a{}%2F", at.port());
+    for path in [
+        "/m".into(),
+        gateway.wallet_url(),
+        format!("/https://{at}"),
+        format!("/https:/{at}/"),
+        format!("//HTTPS://{at}/"),
+        encoded,
+        mint.wallet_url(),
+    ] {
+        let mut client = relay.client(Wire::Http2).await;
+        client.ask(post(&path, "x")).await.is_ok("x");
+    }
+    relay.ask(post(&gateway.wallet_url(), "x")).await.is_problem(429, "rate_limited");
+    relay
+        .ask(post(&format!("{}other", gateway.wallet_url()), "x"))
+        .await
+        .is_problem(404, "no_route");
+    relay.ask(post("/https://127.0.0.1:1/", "x")).await.is_problem(403, "not_allowed");
+    assert_eq!((mint.count("GET /Bitcoin/v1/info"), mint.count("POST")), (1, 0));
+    assert_eq!(
+        (gateway.count("allowed_purposes"), gateway.count(&format!("POST {WELL_KNOWN}"))),
+        (1, 7)
+    );
+}
+
+#[tokio::test]
+async fn a_wallet_url_names_only_a_well_known_gateway_on_this_host() {
+    let (other_path, hosted) =
+        (Gateway::echo(Wire::Http1).await, Gateway::echo(Wire::Http1Tls).await);
+    let relay = Relay::start(&format!(
+        "routes: [{{gateway: '{}/x'}}, {{host: a.test, {}}}]",
+        other_path.origin(),
+        hosted.route()
+    ))
+    .await;
+    relay.ask(post(&other_path.wallet_url(), "x")).await.is_problem(403, "not_allowed");
+    relay.ask(post(&hosted.wallet_url(), "x")).await.is_problem(403, "not_allowed");
+    relay.ask(post(&hosted.wallet_url(), "x").with("host", "a.test")).await.is_ok("x");
+}
+
+#[tokio::test]
+async fn a_mint_that_is_down_holds_up_nothing_and_is_picked_up_later() {
+    let (gateway, (_held, port), hung) =
+        (Gateway::echo(Wire::Http2Tls).await, closed_port(), RawServer::new().await);
+    let routes = format!(
+        "routes: [{{name: late, path: /m, mint: 'http://127.0.0.1:{port}'}}, {{path: /hung, mint: 'http://{}'}}, {{{}}}]\n{ALLOW_LOOPBACK}",
+        hung.address,
+        gateway.route()
+    );
+    let relay = Relay::start(&routes).await;
+    relay.ask(post("/", "x")).await.is_ok("x");
+    relay.ask(post("/m", "x")).await.is_problem(502, "connection_refused");
+
+    let mint = mint(Options { port, ..Wire::Http1.into() }, Some(gateway.origin())).await;
+    relay.logs("gateway confirmed").await;
+    drop(mint);
+    relay.reload(&format!("{routes}\nlimits: {{max_in_flight: 9}}")).await;
+    relay.ask(post("/m", "x")).await.is_ok("x");
+}
+
+#[tokio::test]
+async fn a_mint_without_ohttp_gets_a_plain_message() {
+    let mint = Gateway::with_overrides(Wire::Http1, |_, _| {
+        Some(respond(200, whole(r#"{"nuts":{"26":{"supported":false}}}"#)))
+    })
+    .await;
+    let relay = Relay::start(&format!("routes: [{{mint: '{}'}}]", mint.origin())).await;
+    relay.logs("as `gateway:` in place of `mint:`").await;
+    relay.ask(post("/", "x")).await.is_problem(502, "mint_without_ohttp");
+}
+
+#[tokio::test]
+async fn a_hostile_gateway_url_is_no_way_into_the_network() {
+    let inside = RawServer::new().await;
+    let port = inside.address.port();
+    let hostile = [
+        (format!("https://127.0.0.1:{port}"), ""),
+        (format!("https://localhost:{port}"), ""),
+        (format!("https://[::ffff:127.0.0.1]:{port}"), ""),
+        (format!("https://2130706433:{port}"), ALLOW_LOOPBACK),
+        (format!("https://user@127.0.0.1:{port}"), ALLOW_LOOPBACK),
+        (format!("http://127.0.0.1:{port}"), ALLOW_LOOPBACK),
+    ];
+    for (url, config) in hostile {
+        let mint = mint(Wire::Http1, Some(url)).await;
+        let relay = Relay::start(&format!(
+            "routes: [{{mint: '{}', require_purpose: none}}]\n{config}",
+            mint.origin()
+        ))
+        .await;
+        let reply = relay.ask(post("/", "x")).await;
+        assert!(
+            reply
+                .is_problem(502, "address_prohibited")
+                .header("proxy-status")
+                .ends_with("destination_ip_prohibited")
+        );
+    }
+    assert!(futures_util::FutureExt::now_or_never(inside.listener.accept()).is_none());
+}
+
+#[tokio::test]
+async fn require_purpose_works_on_gateway_routes() {
+    let list = b"\0\x02\x2aBIP77 454403bb-9f7b-4385-b31f-acd2dae20b7e\x04Mine";
+    let gateway = Gateway::with_overrides(Wire::Http1, |head, _| {
+        head.uri.query().map(|_| purposes(&list[..]))
+    })
+    .await;
+    for (purpose, status) in [("payjoin", 200), ("mine", 200), ("none", 200), ("cashu", 403)] {
+        let relay =
+            Relay::start(&format!("routes: [{{{}, require_purpose: {purpose}}}]", gateway.route()))
+                .await;
+        assert_eq!(relay.ask(post("/", "x")).await.status, status, "{purpose}");
+    }
+    assert_eq!(gateway.count("POST"), 3);
+}
+
+/// A SOCKS5 server that sends every connection to `to`, and reports the name it was asked for.
+async fn socks(to: std::net::SocketAddr) -> (String, tokio::sync::mpsc::UnboundedReceiver<String>) {
+    let (server, (sender, names)) =
+        (RawServer::new().await, tokio::sync::mpsc::unbounded_channel());
+    let url = format!("socks5h://{}", server.address);
+    tokio::spawn(async move {
+        loop {
+            let (mut client, mut head) = (server.accept().await, [0; 5]);
+            client.read_exact(&mut head[..3]).await.unwrap();
+            client.write_all(&[5, 0]).await.unwrap();
+            client.read_exact(&mut head).await.unwrap();
+            assert_eq!(head[3], 3, "a name, not an address");
+            let mut name = vec![0; head[4].into()];
+            client.read_exact(&mut name).await.unwrap();
+            sender
+                .send(format!(
+                    "{}:{}",
+                    String::from_utf8(name).unwrap(),
+                    client.read_u16().await.unwrap()
+                ))
+                .unwrap();
+            client.write_all(&[5, 0, 0, 1, 0, 0, 0, 0, 0, 0]).await.unwrap();
+            let mut upstream = tokio::net::TcpStream::connect(to).await.unwrap();
+            tokio::spawn(
+                async move { tokio::io::copy_bidirectional(&mut client, &mut upstream).await },
+            );
+        }
+    });
+    (url, names)
+}
+
+#[tokio::test]
+async fn onion_names_are_resolved_by_the_proxy() {
+    let mint = mint(Wire::Http1, Some("http://gateway.onion:81".into())).await;
+    let (proxy, mut names) = socks(mint.address).await;
+    let relay =
+        Relay::start(&format!("routes: [{{mint: 'http://mint.onion', proxy: '{proxy}'}}]")).await;
+    relay.ask(post("/", "x")).await.is_ok("x");
+    relay.ask(post("/http://gateway.onion:81/", "x")).await.is_ok("x");
+    assert_eq!(
+        [names.recv().await.unwrap(), names.recv().await.unwrap()],
+        ["mint.onion:80", "gateway.onion:81"]
+    );
+    assert_eq!(mint.last().header("host"), "gateway.onion:81");
+}
+
+#[tokio::test]
+async fn a_proxy_is_no_way_round_the_address_rule() {
+    let mint = mint(Wire::Http1, Some("https://localhost:1".into())).await;
+    let (proxy, mut names) = socks(mint.address).await;
+    let relay =
+        Relay::start(&format!("routes: [{{mint: 'http://mint.onion', proxy: '{proxy}'}}]")).await;
+    relay.ask(post("/", "x")).await.is_problem(502, "address_prohibited");
+    while let Ok(name) = names.try_recv() {
+        assert_eq!(name, "mint.onion:80");
+    }
+}

@@ -1,0 +1,106 @@
+//! Finding the client behind a proxy. With a burst of one, a 429 means "the same client again".
+
+use crate::support::*;
+
+const ONCE: &str = "rate_limit: {per_client: {rate: 1/h, burst: 1}}";
+
+#[tokio::test]
+async fn only_trusted_proxies_are_believed() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay =
+        Relay::before(&gateway, &format!("{ONCE}\ntrusted_proxies: [127.0.0.1, 10.0.0.0/8]")).await;
+    let cases = [
+        (1, "192.0.2.1", 200),
+        (1, "192.0.2.2", 200),
+        (1, "198.51.100.9, 192.0.2.1:5000, 10.1.1.1", 429),
+        (1, "::ffff:192.0.2.2", 429),
+        (1, "[2001:db8::1]:443", 200),
+        (1, "2001:db8::ffff", 429),
+        (1, "2001:db8:0:1::1", 200),
+        (2, "192.0.2.3", 200),
+        (2, "192.0.2.4", 429),
+    ];
+    for (source, hops, status) in cases {
+        assert_eq!(
+            relay.ask_from(source, post("/", "x").with("x-forwarded-for", hops)).await.status,
+            status,
+            "{hops}"
+        );
+    }
+    relay.logs_times("request finished", cases.len()).await;
+    assert_eq!(relay.log().matches("listed in trusted_proxies").count(), 1);
+    assert!(!relay.log().contains("127.0.0.2"));
+}
+
+#[tokio::test]
+async fn a_unix_peer_is_trusted_and_only_the_configured_header_counts() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(
+        &gateway,
+        &format!("{ONCE}\nlisten: [unix:relay.sock]\nclient_ip_header: Forwarded"),
+    )
+    .await;
+    let stream =
+        tokio::net::UnixStream::connect(relay.folder.0.path().join("relay.sock")).await.unwrap();
+    let mut client = Client::over(stream, Wire::Http2).await;
+    for (element, other, status) in [
+        ("for=192.0.2.1", "192.0.2.7", 200),
+        ("for=192.0.2.2", "192.0.2.7", 200),
+        ("for=\"192.0.2.1:1\";proto=https", "192.0.2.8", 429),
+    ] {
+        assert_eq!(
+            client
+                .ask(post("/", "x").with("forwarded", element).with("x-forwarded-for", other))
+                .await
+                .status,
+            status
+        );
+    }
+}
+
+#[tokio::test]
+async fn proxy_protocol_names_the_client() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let listen = "listen: [{address: 127.0.0.1:0, proxy_protocol: true}, \
+        {address: 127.0.0.1:0, proxy_protocol: true, tls: {cert_file: cert.pem, key_file: key.pem}}]";
+    let relay = Relay::before(
+        &gateway,
+        &format!("{ONCE}\n{listen}\ntrusted_proxies: [127.0.0.1]\ntimeouts: {{request_head: 2s}}"),
+    )
+    .await;
+    let v1 = |last: u8| format!("PROXY TCP4 192.0.2.{last} 127.0.0.1 5000 443\r\n").into_bytes();
+    let v2 = |command: u8, family: u8, rest: &[u8]| {
+        [b"\r\n\r\n\0\r\nQUIT\n", &[command, family, 0, rest.len() as u8][..], rest].concat()
+    };
+    let v2_with_tlv = |last: u8| {
+        v2(0x21, 0x11, &[192, 0, 2, last, 127, 0, 0, 1, 0, 1, 0, 2, 0xea, 0, 3, 1, 2, 3])
+    };
+    let cases = [
+        (v1(1), Wire::Http1, 200),
+        (v2_with_tlv(1), Wire::Http2Tls, 429),
+        (v2_with_tlv(2), Wire::Http2, 200),
+        (v1(2), Wire::Http1Tls, 429),
+        (v2(0x20, 0, b""), Wire::Http1, 200),
+        (b"PROXY UNKNOWN\r\n".into(), Wire::Http1, 429),
+    ];
+    for (header, wire, status) in cases {
+        let mut stream = open(relay.address(wire), Wire::Http1, 1).await;
+        for byte in header {
+            stream.write_u8(byte).await.unwrap();
+        }
+        let stream: Box<dyn Io> =
+            if wire.has_tls() { Box::new(secure(stream, wire).await.unwrap()) } else { stream };
+        assert_eq!(Client::over(stream, wire).await.ask(post("/", "x")).await.status, status);
+    }
+
+    // From a stranger, missing, and never finished.
+    let request = b"GET /health HTTP/1.1\r\nhost: a\r\n\r\n";
+    for (source, bytes) in
+        [(2, [&v1(3), &request[..]].concat()), (1, request.into()), (1, b"PROXY TCP4".into())]
+    {
+        let mut stream = open(relay.address(Wire::Http1), Wire::Http1, source).await;
+        stream.write_all(&bytes).await.unwrap();
+        assert_eq!(read_until_closed(&mut stream).await, "");
+    }
+    assert!(!contains(&gateway.bytes(), "192.0.2") && !relay.log().contains("192.0.2"));
+}

@@ -1,0 +1,86 @@
+//! SIGTERM and SIGINT.
+
+use tokio::net::{TcpStream, UnixDatagram};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_drain_finishes_what_is_in_flight_and_waits_for_nothing_else() {
+    for (wire, signal) in
+        Wire::CLIENTS.into_iter().zip([Signal::TERM, Signal::INT].into_iter().cycle())
+    {
+        let (gateway, mut calls) = Gateway::manual(Wire::Http2Tls).await;
+        let mut relay =
+            Relay::before(&gateway, "timeouts: {drain: 1h, request_head: 1h, keep_alive: 1h}")
+                .await;
+        let (mut idle, _silent, _deaf) = (
+            relay.client(wire).await,
+            relay.raw(Wire::Http1, "").await,
+            Frames::to_relay(&relay).await,
+        );
+        idle.ask(get("/health")).await.is_ok("ready\n");
+        let mut client = relay.client(wire).await;
+        let started = client.start(post("/", "x")).await;
+        let call = calls.next().await;
+
+        relay.signal(signal);
+        relay.logs_times("no longer accepting", 2).await;
+        assert!(TcpStream::connect(relay.address(wire)).await.is_err());
+        assert_eq!(
+            (relay.admin("/readyz").await.status, relay.admin("/healthz").await.status),
+            (503, 200)
+        );
+        drop(call.begin(vec![7; 3 << 20]));
+        assert_eq!(Reply::read(started).await.body.len(), 3 << 20);
+        assert!(relay.exit().await.success());
+    }
+}
+
+#[tokio::test]
+async fn during_the_delay_it_is_unready_but_serves_and_a_second_signal_ends_it() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let mut relay = Relay::before(&gateway, "timeouts: {shutdown_delay: 1h}").await;
+    relay.signal(Signal::TERM);
+    relay.logs("shutting down").await;
+    relay.ask(get("/health")).await.is_problem(503, "shutting_down");
+    assert_eq!(relay.ask(post("/", "x")).await.is_ok("x").header("connection"), "close");
+    relay.signal(Signal::TERM);
+    assert!(relay.exit().await.success());
+}
+
+#[tokio::test]
+async fn what_outlasts_the_drain_is_cut() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let mut relay = Relay::before(&gateway, "timeouts: {drain: 200ms}").await;
+    let mut client =
+        relay.raw(Wire::Http1, raw_post("content-length: 1\r\n").replace("1.1", "1.0") + "x").await;
+    let _unfinished = calls.next().await.begin("half");
+    read_head(&mut client).await;
+    relay.signal(Signal::TERM);
+    assert!(relay.exit().await.success());
+    assert!(client.read_to_end(&mut Vec::new()).await.is_err(), "even HTTP/1.0 sees a cut");
+}
+
+#[tokio::test]
+async fn systemd_is_told_of_each_state() {
+    let (gateway, folder) = (Gateway::echo(Wire::Http1).await, Folder::new());
+    let path = folder.0.path().join("notify");
+    let systemd = UnixDatagram::bind(&path).unwrap();
+    let relay = folder
+        .serve_with(
+            &format!("routes: [{{{}}}]", gateway.route()),
+            &[("NOTIFY_SOCKET", path.to_str().unwrap())],
+        )
+        .await;
+    for (signal, state) in [
+        (None, "READY=1"),
+        (Some(Signal::HUP), "RELOADING=1"),
+        (None, "READY=1"),
+        (Some(Signal::TERM), "STOPPING=1"),
+    ] {
+        signal.into_iter().for_each(|signal| relay.signal(signal));
+        let mut message = [0; 128];
+        soon(systemd.recv(&mut message)).await.unwrap();
+        assert!(message.starts_with(state.as_bytes()), "{state}");
+    }
+}
