@@ -13,7 +13,7 @@ mod demo;
 mod failure;
 mod gateway;
 mod limit;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod properties;
 mod relay;

@@ -17,7 +17,7 @@ mod site;
 mod upload;
 
 pub use discovery::Discovery;
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "fuzzing"))]
 pub use documents::lifetime;
 pub use documents::{Document, KEYS_TYPE};
 pub use endpoint::{Connector, Endpoint, Fetched};

@@ -1,0 +1,22 @@
+# A community's relay for three Cashu mints. docs/cashu.md walks through it.
+listen:
+  - address: "[::]:443"
+    tls:
+      acme: { domains: [relay.example] }
+
+timeouts:
+  response_head: 5m # paying an invoice can take minutes
+
+publish_policy: true
+
+routes:
+  - path: /mint-a
+    mint: https://mint-a.example
+
+  - path: /mint-b
+    mint: https://mint-b.example/Bitcoin
+
+  # This mint does not advertise OHTTP, but has a gateway in front of it.
+  - path: /mint-c
+    gateway: https://ohttp.mint-c.example/gateway
+    keys_url: https://ohttp.mint-c.example/ohttp-configs
