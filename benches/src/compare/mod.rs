@@ -1,0 +1,130 @@
+//! The benchmark. Contenders take turns on one core; the load and the gateway share another.
+
+mod contender;
+mod h2load;
+mod load;
+mod scenario;
+mod table;
+mod turn;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::PossibleValuesParser;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tokio::process::Command;
+use tokio::time::{sleep, timeout};
+
+use crate::report::print_hardware;
+use crate::workspace::Workspace;
+use contender::Contender;
+use scenario::SCENARIOS;
+use table::{Metric, Sample};
+use turn::Turn;
+
+const TURN_TIME_LIMIT: Duration = Duration::from_secs(120);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run only these scenarios
+    #[arg(long, value_delimiter = ',', value_name = "SCENARIO,...")]
+    #[arg(value_parser = PossibleValuesParser::new(SCENARIOS.iter().map(|row| row.name)))]
+    only: Vec<String>,
+    /// Who takes part
+    #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
+    #[arg(default_value = "relay,nginx,haproxy,envoy")]
+    contenders: Vec<Contender>,
+    /// Turns for each contender in each scenario [default: 1 to 5, by scenario]
+    #[arg(long, value_name = "N")]
+    rounds: Option<std::num::NonZeroUsize>,
+    /// Profile the relay's turns with `perf record -g`; the file keeps the last one
+    #[arg(long, value_name = "FILE")]
+    perf: Option<PathBuf>,
+    /// The relay binary [default: a release build of this tree]
+    #[arg(long, value_name = "PATH")]
+    relay: Option<PathBuf>,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let (started, relay) = (Instant::now(), options.relay.as_deref());
+    let versions = options.contenders.iter().map(|one| one.version(relay));
+    let versions = versions.collect::<Result<Vec<_>>>()?;
+    print_hardware()?;
+    println!("\nSoftware: {}", versions.join(", "));
+
+    let cores = pin_to_last_core()?;
+    let workspace = Workspace::new()?;
+    let mut scenarios: Vec<_> = SCENARIOS.iter().collect();
+    scenarios.retain(|row| options.only.is_empty() || options.only.iter().any(|n| n == row.name));
+    let mut samples = Vec::new();
+    for scenario in &scenarios {
+        let mut order = options.contenders.clone();
+        for round in 1..=options.rounds.map_or(scenario.rounds, usize::from) {
+            for &contender in &order {
+                let label = format!("{}, round {round}, {}", scenario.name, contender.name());
+                let program = contender.program(relay)?;
+                let turn = Turn::start(scenario, contender, &program, &cores, &workspace).await;
+                let turn = turn.context(label.clone())?;
+                let figures = match &options.perf {
+                    Some(file) if contender == Contender::Relay => profile(&turn, file).await,
+                    _ => measure(&turn).await,
+                };
+                let figures = figures
+                    .with_context(|| format!("{label}; its log:\n{}", turn.process.log_tail()))?;
+                let values: Vec<_> = figures.iter().map(|(_, value)| value).collect();
+                eprintln!("{:>4} s  {label}: {values:.1?}", started.elapsed().as_secs());
+                samples.extend(figures.into_iter().map(|(metric, value)| Sample {
+                    scenario: scenario.name,
+                    contender,
+                    metric,
+                    value,
+                }));
+            }
+            // Nobody always goes first.
+            order.rotate_left(1);
+        }
+    }
+    table::print(&samples, &scenarios, &options.contenders);
+    Ok(())
+}
+
+/// Pins this thread, and so all that it starts. Returns the cores in the order that contenders
+/// take them: with only two, a second worker shares the core of the load.
+fn pin_to_last_core() -> Result<Vec<usize>> {
+    let this_thread = Pid::from_raw(0);
+    let allowed = sched_getaffinity(this_thread)?;
+    let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true));
+    let cores: Vec<_> = cores.collect();
+    ensure!(cores.len() >= 2, "the benchmark needs two cores");
+    let mut last = CpuSet::new();
+    last.set(cores[cores.len() - 1])?;
+    sched_setaffinity(this_thread, &last)?;
+    Ok(cores)
+}
+
+async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
+    let measuring = timeout(TURN_TIME_LIMIT, load::measure(turn));
+    measuring.await.context("the turn took too long")?
+}
+
+async fn profile(turn: &Turn<'_>, file: &Path) -> Result<Vec<(Metric, f64)>> {
+    let mut perf = Command::new("perf")
+        .args(["record", "-g", "--quiet"])
+        .arg(format!("--pid={}", turn.process.pid()))
+        .arg("--output")
+        .arg(file)
+        .kill_on_drop(true)
+        .spawn()
+        .context("starting perf")?;
+    // perf takes a moment to attach.
+    sleep(Duration::from_secs(1)).await;
+    let figures = measure(turn).await?;
+    ensure!(perf.try_wait()?.is_none(), "perf stopped early");
+    let pid = perf.id().context("perf has no process id")?;
+    kill(Pid::from_raw(pid as i32), Signal::SIGINT)?;
+    perf.wait().await?;
+    Ok(figures)
+}

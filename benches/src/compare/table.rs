@@ -1,0 +1,87 @@
+//! The figures of all turns, printed as a Markdown table for each metric.
+
+use super::contender::Contender;
+use super::scenario::Scenario;
+use crate::report::{print_header, print_row};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Metric {
+    Cost,
+    P50,
+    P99,
+    IdleMemory,
+    RestMemory,
+}
+
+const TITLES: [(Metric, &str); 5] = [
+    (Metric::Cost, "µs of CPU per request"),
+    (Metric::P50, "p50 latency, µs"),
+    (Metric::P99, "p99 latency, µs"),
+    (Metric::IdleMemory, "KiB per idle connection"),
+    (Metric::RestMemory, "MiB at rest"),
+];
+
+pub struct Sample {
+    pub scenario: &'static str,
+    pub contender: Contender,
+    pub metric: Metric,
+    pub value: f64,
+}
+
+pub fn print(samples: &[Sample], scenarios: &[&Scenario], contenders: &[Contender]) {
+    for (metric, title) in TITLES {
+        if !samples.iter().any(|sample| sample.metric == metric) {
+            continue;
+        }
+        let mut titles = vec![title];
+        titles.extend(contenders.iter().map(|contender| contender.name()));
+        titles.push("Relay ÷ best peer");
+        print_header(&titles);
+        let median_of = |scenario: &str, contender| {
+            let key = (scenario, contender, metric);
+            let matching = samples
+                .iter()
+                .filter(|sample| (sample.scenario, sample.contender, sample.metric) == key);
+            median(matching.map(|sample| sample.value).collect())
+        };
+        for scenario in scenarios {
+            if let Some(cells) = row(scenario, contenders, median_of) {
+                print_row(&cells);
+            }
+        }
+    }
+    if scenarios.iter().any(|row| !row.baselines.is_empty()) {
+        println!("\nIn brackets: the change from the same contender's unscaled row, if that ran.");
+    }
+}
+
+fn row(
+    scenario: &Scenario,
+    contenders: &[Contender],
+    median_of: impl Fn(&str, Contender) -> Option<f64>,
+) -> Option<Vec<String>> {
+    let mut cells = vec![format!("`{}`: {}", scenario.name, scenario.title)];
+    for &contender in contenders {
+        let value = median_of(scenario.name, contender)?;
+        let mut cell = format!("{value:.*}", usize::from(value < 100.0));
+        let mut baselines = scenario.baselines.iter();
+        if let Some(baseline) = baselines.find_map(|name| median_of(name, contender)) {
+            cell += &format!(" ({:+.0}%)", (value / baseline - 1.0) * 100.0);
+        }
+        cells.push(cell);
+    }
+    let peers = contenders.iter().filter(|&&peer| peer != Contender::Relay);
+    let peers = peers.filter_map(|&peer| median_of(scenario.name, peer));
+    let relay = median_of(scenario.name, Contender::Relay);
+    cells.push(match (relay, peers.reduce(f64::min)) {
+        (Some(relay), Some(best)) => format!("{:.2}", relay / best),
+        _ => "–".into(),
+    });
+    Some(cells)
+}
+
+fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    let upper = values.get(values.len() / 2)?;
+    Some((values[(values.len() - 1) / 2] + upper) / 2.0)
+}

@@ -1,0 +1,74 @@
+//! The memory that the rate limiter needs for distinct clients, named by a trusted proxy.
+
+use std::io;
+use std::net::Ipv6Addr;
+use std::path::Path;
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::http::request;
+use hyper::{Request, StatusCode};
+
+use super::Report;
+use super::relay::Relay;
+use crate::client::{Connection, Http, REQUEST_TYPE, whole};
+use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
+use crate::workspace::Workspace;
+
+const CONNECTIONS: usize = 64;
+const MOST_ADDED_MIB: f64 = 100.0;
+const BODY: Bytes = Bytes::from_static(b"an encapsulated request");
+
+pub async fn run(program: &Path, clients: u64, report: &mut Report) -> Result<()> {
+    let workspace = Workspace::new()?;
+    let gateway = Gateway::start(0, None, echo)?;
+    // At one request an hour, no client's bucket refills, so none may be forgotten.
+    let settings = format!(
+        "trusted_proxies: [127.0.0.1]
+rate_limit: {{ per_client: {{ rate: 1/h, burst: 1 }}, max_clients: {} }}
+routes: [{{ path: /, gateway: 'http://127.0.0.1:{}/' }}]",
+        clients + clients / 10,
+        gateway.port
+    );
+    let relay = Relay::start(program, &workspace, &settings).await?;
+    let endpoint = relay.endpoint(Http::One, false);
+    let before = relay.resident_mib()?;
+    try_join_all((0..CONNECTIONS as u64).map(async |first| {
+        let connection = endpoint.connect().await?;
+        for client in (first..clients).step_by(CONNECTIONS) {
+            connection.echo(head(&connection, client), BODY).await?;
+        }
+        anyhow::Ok(())
+    }))
+    .await?;
+    let added = relay.process.peak_resident_kib()? / 1024.0 - before;
+
+    let tracked = relay.metric("oblivious_relay_tracked_clients").await?;
+    let connection = endpoint.connect().await?;
+    let again = connection.send(head(&connection, 0).body(whole(BODY))?);
+    let status = again.await?.status();
+    report.at_least("Clients tracked", tracked as u64, clients);
+    report.check(
+        "Status when the first client returns",
+        status.as_u16(),
+        "429".into(),
+        status == StatusCode::TOO_MANY_REQUESTS,
+    );
+    report.at_most("MiB added at the peak", added, MOST_ADDED_MIB);
+    Ok(())
+}
+
+/// Each client has a /64 of its own in the documentation range. It only appears in the header.
+fn head(connection: &Connection, client: u64) -> request::Builder {
+    let address = Ipv6Addr::from_bits(0x2001_0db8 << 96 | u128::from(client) << 64 | 1);
+    let head = connection.post("/", REQUEST_TYPE);
+    head.header("x-forwarded-for", address.to_string())
+}
+
+async fn echo(request: Request<Incoming>) -> Answer {
+    let body = request.collect().await.map_err(io::Error::other)?;
+    answer(RESPONSE_TYPE, whole(body.to_bytes()))
+}

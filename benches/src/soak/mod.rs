@@ -1,0 +1,97 @@
+//! The soak test. Each part starts a fresh relay, and reports figures against their bounds.
+
+mod clients;
+mod gateways;
+mod message;
+mod mixed;
+mod relay;
+mod stream;
+mod traffic;
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::{ValueEnum, value_parser};
+use tokio::time::timeout;
+
+use crate::report::{print_hardware, print_header, print_row};
+
+const PART_TIME_LIMIT: Duration = Duration::from_secs(30 * 60);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Run only these parts
+    #[arg(long, value_delimiter = ',', value_name = "PART,...")]
+    #[arg(default_value = "mixed,stream,clients")]
+    only: Vec<Part>,
+    /// How many mixed requests, and how many distinct clients
+    #[arg(long, value_name = "N", default_value_t = 1_000_000)]
+    #[arg(value_parser = value_parser!(u64).range(10_000..=10_000_000))]
+    requests: u64,
+    /// The relay binary [default: a release build of this tree]
+    #[arg(long, value_name = "PATH")]
+    relay: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Part {
+    /// Mixed requests while gateways restart, the config reloads and clients are cut off
+    Mixed,
+    /// The memory that a 1 GiB stream adds
+    Stream,
+    /// The memory that the rate limiter needs for distinct clients
+    Clients,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let program = options.relay.context("--relay is needed")?;
+    let program = program.canonicalize().context("no relay at --relay")?;
+    print_hardware()?;
+    let mut report = Report::default();
+    for part in options.only {
+        let started = Instant::now();
+        print_header(&[&format!("{part:?}"), "Measured", "Bound", "Held"]);
+        let running = async {
+            match part {
+                Part::Mixed => mixed::run(&program, options.requests, &mut report).await,
+                Part::Stream => stream::run(&program, &mut report).await,
+                Part::Clients => clients::run(&program, options.requests, &mut report).await,
+            }
+        };
+        let outcome = timeout(PART_TIME_LIMIT, running).await;
+        outcome.context("the part took too long")??;
+        report.note("Seconds", started.elapsed().as_secs());
+    }
+    let broken = report.broken;
+    ensure!(broken.is_empty(), "out of bounds: {}", broken.join("; "));
+    Ok(())
+}
+
+#[derive(Default)]
+struct Report {
+    broken: Vec<String>,
+}
+
+impl Report {
+    fn note(&self, what: &str, value: impl Display) {
+        print_row(&[what.into(), format!("{value:.1}"), "".into(), "".into()]);
+    }
+
+    fn at_most<T: Display + PartialOrd>(&mut self, what: &str, value: T, bound: T) {
+        self.check(what, &value, format!("≤ {bound:.1}"), value <= bound);
+    }
+
+    fn at_least<T: Display + PartialOrd>(&mut self, what: &str, value: T, bound: T) {
+        self.check(what, &value, format!("≥ {bound:.1}"), value >= bound);
+    }
+
+    fn check(&mut self, what: &str, value: impl Display, bound: String, held: bool) {
+        let verdict = if held { "yes" } else { "**no**" };
+        print_row(&[what.into(), format!("{value:.1}"), bound, verdict.into()]);
+        if !held {
+            self.broken.push(what.into());
+        }
+    }
+}
