@@ -41,6 +41,7 @@ pub enum Failure {
     DnsTimeout,
     ConnectTimeout,
     ResponseTimeout,
+    LookupTimeout,
 
     // The relay's.
     ShuttingDown,
@@ -81,7 +82,7 @@ impl Failure {
             RequestTooLarge => (413, REQUEST, "request_too_large", "The body is over this route's limit"),
             WrongType => (415, REQUEST, "wrong_content_type", "Send message/ohttp-req or message/ohttp-chunked-req, with no Content-Encoding"),
             RateLimited { .. } => (429, DENIED, "rate_limited", "Too many requests; see the Retry-After header"),
-            HeadTooLarge => (431, REQUEST, "head_too_large", "The request head is over 64 KiB or 100 fields"),
+            HeadTooLarge => (431, REQUEST, "head_too_large", "The request head is over 64 KiB or 100 fields, or its forwarded fields are over 7 KiB"),
             Dns => (502, "dns_error", "dns_error", "The gateway's name does not resolve"),
             AddressProhibited => (502, "destination_ip_prohibited", "address_prohibited", "The gateway is not at a public HTTPS address that this relay may use"),
             Refused => (502, "connection_refused", "connection_refused", "The gateway refused the connection"),
@@ -101,6 +102,7 @@ impl Failure {
             DnsTimeout => (504, "dns_timeout", "dns_timeout", "Resolving the gateway's name took too long"),
             ConnectTimeout => (504, "connection_timeout", "connection_timeout", "Connecting to the gateway took too long"),
             ResponseTimeout => (504, "http_response_timeout", "response_timeout", "The gateway took too long to answer"),
+            LookupTimeout => (504, "http_response_timeout", "lookup_timeout", "A look-up at the gateway or mint took too long"),
             ShuttingDown => (503, "proxy_internal_response", "shutting_down", "The relay is shutting down"),
         };
         let status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
@@ -113,8 +115,9 @@ impl Failure {
         use Failure::*;
         match self {
             Dns | DnsTimeout => "check the host name, and this machine's DNS",
-            AddressProhibited => "the URL must be https:// and public: list a private range in discovery.allow_networks, or give an onion address a `proxy`",
-            Refused | Unreachable | ConnectTimeout => "check the host and port, that the server runs, and any firewall between",
+            AddressProhibited => "the URL must be https://, public and not in discovery.deny_hosts; list a private range in discovery.allow_networks, or give an onion address a `proxy`",
+            Unreachable => "check this machine's route to the host, and its descriptor limit",
+            Refused | ConnectTimeout => "check the host and port, that the server runs, and any firewall between",
             Proxy => "check that the SOCKS proxy runs and can reach the host",
             TlsCertificate => "check the certificate's names and dates; trust a private CA with tls.ca_file",
             TlsProtocol => "check that the port speaks TLS 1.2 or 1.3, not plain HTTP",
@@ -125,6 +128,7 @@ impl Failure {
             ResponseTooLarge => "check the URL; for relayed answers, raise limits.max_response_body",
             InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",
             ResponseTimeout => "see whether the gateway is overloaded, or raise timeouts.response_head and timeouts.body_idle",
+            LookupTimeout => "see whether the server is overloaded; a look-up has timeouts.connect plus 5 s",
             _ => "check the URL, and the server's own log",
         }
     }

@@ -20,6 +20,7 @@ use crate::{
     config::{self, Config, ListenerTls, Loaded, Location, LogFormat, Route, RouteLimits},
     demo::wallet,
     gateway::{Gateway, Pools},
+    limit::SharedLimits,
     telemetry::log,
 };
 
@@ -29,7 +30,7 @@ pub struct Arguments {
     /// The config file
     #[arg(long, short, value_name = "FILE", env = "OBLIVIOUS_RELAY_CONFIG")]
     config: PathBuf,
-    /// Also contact each mint and gateway; no sealed request is sent
+    /// Also contact each mint and gateway, and Redis; no sealed request is sent
     #[arg(long)]
     online: bool,
     /// Print one JSON object
@@ -56,6 +57,17 @@ pub fn run(arguments: Arguments) -> Result<(), Error> {
             let pools = Pools::new();
             for route in &config.relay.routes {
                 contact(route, &pools, &mut report).await;
+            }
+            if let Some(redis) = &config.relay.redis {
+                let fix = "check the url, password_file and ca_file under rate_limit.redis";
+                let trying = async {
+                    SharedLimits::new(redis)
+                        .connect()
+                        .await
+                        .map_err(|cause| Problem::new(cause, fix))?;
+                    Ok(((), "the limiter's script runs in time".into()))
+                };
+                report.step("redis", trying).await;
             }
             Ok(())
         })?;
@@ -100,6 +112,10 @@ async fn contact(route: &Route, pools: &Arc<Pools>, report: &mut Report) -> Opti
                 detail,
                 "the gateway is down behind its own proxy; tell its operator",
             )),
+            // Many gateways say the same of any GET, so this is no failure.
+            StatusCode::FORBIDDEN | StatusCode::NOT_FOUND => {
+                Ok((site, format!("{detail}; only `probe` can confirm the path and credentials")))
+            }
             _ => Ok((site, detail)),
         }
     };

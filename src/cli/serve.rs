@@ -24,6 +24,7 @@ pub struct Arguments {
     /// The config file; it is reloaded when it changes
     #[arg(long, short, value_name = "FILE", env = "OBLIVIOUS_RELAY_CONFIG", group = "source")]
     #[arg(conflicts_with_all = ["listen", "domain", "admin", "log_level", "log_format"])]
+    #[arg(conflicts_with_all = ["acme_contact", "acme_cache_dir", "acme_directory", "acme_ca_file"])]
     config: Option<PathBuf>,
     /// Relay / to this gateway, with no config file
     #[arg(
@@ -97,8 +98,10 @@ fn load_flags(flags: &Arguments) -> Result<Loaded, Mistakes> {
             "contact": flags.acme_contact,
             "cache_dir": flags.acme_cache_dir.clone().or_else(user_cache_dir),
             "directory": flags.acme_directory,
-            "ca_file": flags.acme_ca_file,
         }});
+        if let Some(ca_file) = &flags.acme_ca_file {
+            listener["tls"]["acme"]["ca_file"] = json!(ca_file);
+        }
     }
     let document = json!({
         "listen": listener,
@@ -111,11 +114,9 @@ fn load_flags(flags: &Arguments) -> Result<Loaded, Mistakes> {
 
 /// Under systemd, the loader's own default is the right one.
 fn user_cache_dir() -> Option<String> {
-    let home = env::var("HOME").map(|home| format!("{home}/.local/state"));
-    let state = env::var("XDG_STATE_HOME")
-        .or(home)
-        .ok()
-        .filter(|_| env::var_os("STATE_DIRECTORY").is_none())?;
+    let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
+    let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")? + "/.local/state"));
+    let state = state.filter(|_| variable("STATE_DIRECTORY").is_none())?;
     Some(format!("{state}/oblivious-relay/acme"))
 }
 

@@ -20,7 +20,9 @@ pub fn read(route: &Node, client_ip_header: &HeaderName) -> Credentials {
     if auth.has_content() && headers.iter().any(|(name, _)| name == AUTHORIZATION) {
         auth.mistake("sets authorization, and so does `headers`; keep one");
     }
-    headers.extend(auth.get("bearer_file").parse_file(bearer).map(|token| (AUTHORIZATION, token)));
+    headers.extend(
+        auth.get("bearer_file").parse_secret_file(bearer).map(|token| (AUTHORIZATION, token)),
+    );
     let google = auth.has_key("google").then(|| google(&auth)).flatten();
     Credentials { headers, google }
 }
@@ -70,8 +72,8 @@ fn google(auth: &Node) -> Option<GoogleAuth> {
     let google = auth.section("google", &["credentials_file", "scope"]);
     let scope = google.get("scope").text().unwrap_or_else(|| SAFE_BROWSING_SCOPE.into());
     let file = google.get("credentials_file");
-    let source = match file.is_set() {
-        true => file.parse_file(service_account)?,
+    let source = match file.not_blank().is_set() {
+        true => file.parse_secret_file(service_account)?,
         false => {
             let host = std::env::var("GCE_METADATA_HOST").unwrap_or_else(|_| METADATA_HOST.into());
             let origin = Origin::from_authority(false, &host);

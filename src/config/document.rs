@@ -5,6 +5,12 @@ use serde_yaml::Value;
 
 pub fn parse(bytes: &[u8]) -> Result<Value, String> {
     let text = decode(bytes);
+    // YAML takes these for part of a key, so they would not even be a syntax error.
+    let is_spaced_oddly =
+        |line: &str| line.split('#').next().is_some_and(|code| code.contains('\u{a0}'));
+    if let Some(index) = text.lines().position(is_spaced_oddly) {
+        return Err(format!("line {} has a no-break space; use plain spaces", index + 1));
+    }
     let mut found = Value::Null;
     for document in serde_yaml::Deserializer::from_str(&text) {
         let document = Value::deserialize(document).map_err(|error| explain(&error, &text))?;
@@ -59,12 +65,18 @@ fn explain(error: &serde_yaml::Error, text: &str) -> String {
     if message.contains("duplicate entry") {
         return format!("{message}; keep one of the two");
     }
+    if message.contains("invalid value") {
+        let line = error.location().map_or(0, |at| at.line());
+        return format!("the value in line {line} does not fit its !! tag; remove the tag");
+    }
     for (index, line) in text.lines().enumerate() {
         let content = line.trim_start();
         let indent = &line[..line.len() - content.len()];
-        if indent.contains(['\t', '\u{a0}']) {
-            let culprit = if indent.contains('\t') { "a tab" } else { "a no-break space" };
-            return format!("line {} is indented with {culprit}; use plain spaces", index + 1);
+        if indent.contains('\t') {
+            return format!("line {} is indented with a tab; use spaces", index + 1);
+        }
+        if content.starts_with("```") {
+            return format!("line {} is a Markdown fence; remove it", index + 1);
         }
     }
     let line = error.location().and_then(|at| text.lines().nth(at.line().checked_sub(1)?));

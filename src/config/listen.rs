@@ -75,7 +75,8 @@ fn address(node: &Node, mode: &Node) -> Option<ListenAddress> {
     let text = if node.is_set() { node.text()? } else { DEFAULT_ADDRESS.to_string() };
     if let Some(path) = text.strip_prefix("unix:") {
         let mode = mode.parse(|text| match u32::from_str_radix(text, 8) {
-            Ok(mode) if mode <= 0o777 => Ok(mode),
+            // YAML would have read 0o660 as the number 432.
+            Ok(bits) if bits <= 0o777 && !mode.is_number() => Ok(bits),
             _ => Err("expected permissions in quotes, like \"0660\""),
         });
         return Some(ListenAddress::Unix { path: node.resolve(path), mode });
@@ -114,7 +115,7 @@ fn acme(acme: &Node) -> Option<Acme> {
         false => Err("expected an e-mail address"),
     });
     let cache_dir = acme.get("cache_dir").file_path().unwrap_or_else(|| {
-        let state = std::env::var_os("STATE_DIRECTORY");
+        let state = std::env::var_os("STATE_DIRECTORY").filter(|state| !state.is_empty());
         state.map_or_else(|| acme.resolve("acme"), |state| PathBuf::from(state).join("acme"))
     });
     let directory = acme.get("directory").parse(|text| match Url::parse(text)? {

@@ -37,6 +37,7 @@ pub struct Node<'a> {
     reader: &'a Reader,
     path: String,
     value: &'a Value,
+    is_blank: bool,
 }
 
 impl Reader {
@@ -51,7 +52,7 @@ impl Reader {
     }
 
     pub fn root<'a>(&'a self, value: &'a Value) -> Node<'a> {
-        Node { reader: self, path: String::new(), value }
+        Node { reader: self, path: String::new(), value, is_blank: false }
     }
 
     pub fn read_file(&self, path: &Path) -> Result<Rc<[u8]>, String> {
@@ -105,11 +106,19 @@ fn stamp(path: &Path) -> Option<Stamp> {
 
 impl<'a> Node<'a> {
     pub fn get(&self, key: &str) -> Node<'a> {
+        // With no space after its colon, a key runs on into its value.
+        let shown = key.split_inclusive(':').next().unwrap_or_default();
         let path = match self.path.as_str() {
-            "" => key.to_owned(),
-            parent => format!("{parent}.{key}"),
+            "" => shown.to_owned(),
+            parent => format!("{parent}.{shown}"),
         };
-        Node { reader: self.reader, path, value: self.value.get(key).unwrap_or(&Value::Null) }
+        let value = self.value.get(key);
+        Node {
+            reader: self.reader,
+            path,
+            value: value.unwrap_or(&Value::Null),
+            is_blank: value.is_some_and(Value::is_null),
+        }
     }
 
     /// The section at `key`, which may hold only `known` keys.
@@ -135,9 +144,6 @@ impl<'a> Node<'a> {
                 |candidate: &&&str| (strsim::jaro_winkler(&typed, candidate) * 100.0) as u8;
             node.mistake(
                 match known.iter().max_by_key(likeness).filter(|best| likeness(best) >= 82) {
-                    _ if key.contains('\u{a0}') => {
-                        "the key has a no-break space; use plain spaces".into()
-                    }
                     Some(best) => format!("unknown key; did you mean `{best}`?"),
                     None => format!(
                         "unknown key; check its indentation. The keys here are {}",
@@ -154,14 +160,18 @@ impl<'a> Node<'a> {
             if !key.is_string() {
                 self.mistake("a key is not text; put it in quotes");
             }
-            key.as_str().map(|key| (key, self.get(key)))
+            let (key, node) = key.as_str().map(|key| (key, self.get(key)))?;
+            if key.contains(':') {
+                return node.accept(Err("put a space after the colon"));
+            }
+            Some((key, node))
         })
         .collect()
     }
 
     /// A list's items. A single value counts as a list of one.
     pub fn items(&self) -> Vec<Node<'a>> {
-        let node = |path, value| Node { reader: self.reader, path, value };
+        let node = |path, value| Node { reader: self.reader, path, value, is_blank: false };
         match self.value {
             Value::Null => Vec::new(),
             Value::Sequence(items) => (items.iter().enumerate())
@@ -181,6 +191,10 @@ impl<'a> Node<'a> {
 
     pub fn is_section(&self) -> bool {
         self.value.is_mapping()
+    }
+
+    pub fn is_number(&self) -> bool {
+        self.value.is_number()
     }
 
     pub fn is_fraction(&self) -> bool {
@@ -239,12 +253,31 @@ impl<'a> Node<'a> {
 
     /// Reads the file that this value names.
     pub fn parse_file<T>(&self, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> Option<T> {
-        let path = self.file_path()?;
-        if path.as_os_str().as_encoded_bytes().contains(&b'\n') {
-            return self.accept(Err("expected the name of a file, not its contents"));
-        }
+        let path = self.not_blank().file_path()?;
         let parsed = self.reader.read_file(&path).and_then(|bytes| parse(&bytes));
         self.accept(parsed.map_err(|mistake| format!("{} {mistake}", path.display())))
+    }
+
+    /// Like [`Node::parse_file`], where people may write the secret in place of its file's name.
+    pub fn parse_secret_file<T>(
+        &self,
+        parse: impl FnOnce(&[u8]) -> Result<T, String>,
+    ) -> Option<T> {
+        let path = self.not_blank().file_path()?;
+        if !path.exists() {
+            // Reading it anyway has it watched for.
+            let why = self.reader.read_file(&path).err().unwrap_or_default();
+            return self.accept(Err(format!("expected the name of a file, but that {why}")));
+        }
+        self.parse_file(parse)
+    }
+
+    /// Notes a mistake if the key is there with no value, where ignoring it would be unsafe.
+    pub fn not_blank(&self) -> &Self {
+        if self.is_blank {
+            self.mistake("has no value; give it one, or remove the key");
+        }
+        self
     }
 
     /// Notes a mistake if the value is absent.

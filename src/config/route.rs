@@ -101,9 +101,14 @@ pub fn rate_limit_section<'a>(parent: &Node<'a>, known: &[&str]) -> Node<'a> {
 /// `None` for the word `none`.
 pub fn purpose(text: &str) -> Result<Option<Purpose>, &'static str> {
     let literal = match text.to_ascii_lowercase().as_str() {
-        "none" => return Ok(None),
+        "none" | "off" | "false" => return Ok(None),
         "cashu" => CASHU_PURPOSE,
         "payjoin" => PAYJOIN_PURPOSE,
+        typed if ["cashu", "payjoin"].iter().any(|word| is_slip_for(typed, word)) => {
+            return Err(
+                "did you mean cashu or payjoin? Write several as a list, like [cashu, payjoin]",
+            );
+        }
         _ if (1..=255).contains(&text.len()) => text,
         _ => return Err("expected cashu, payjoin, none, or a purpose of at most 255 bytes"),
     };
@@ -199,7 +204,7 @@ fn checked_url(text: &str, allow_http: bool, has_proxy: bool) -> Result<Url, &'s
 
 fn transport(node: &Node, inherited: &Inherited) -> Transport {
     let tls = node.section("tls", &["ca_file", "cert_file", "key_file"]);
-    let proxy = node.get("proxy").parse(socks);
+    let proxy = node.get("proxy").not_blank().parse(socks);
     let connect_timeout = node.get("timeouts").get("connect").parse(units::duration);
     Transport {
         tls: ClientTls {
@@ -301,6 +306,10 @@ pub const DEFAULT_PER_CLIENT: Rate = Rate {
     period: Duration::from_secs(1),
     burst: NonZeroU32::MIN.saturating_add(99),
 };
+
+fn is_slip_for(typed: &str, word: &str) -> bool {
+    typed.split(',').any(|part| strsim::damerau_levenshtein(part.trim(), word) <= 1)
+}
 
 fn is_off(node: &Node) -> bool {
     node.quiet_text().is_some_and(|text| units::flag(&text) == Ok(false))

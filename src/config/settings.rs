@@ -112,6 +112,9 @@ pub struct Route {
 pub const DISCOVERED_ROUTE: &str = "discovered";
 pub const NO_ROUTE: &str = "none";
 
+/// All discovered gateways together get this many times `max_in_flight`.
+pub const DISCOVERED_SHARES: usize = 2;
+
 pub const HEALTH_PATH: &str = "/health";
 pub const POLICY_PATH: &str = "/.well-known/oblivious-relay";
 
@@ -233,7 +236,7 @@ impl Gateway {
     pub fn has_credentials(&self) -> bool {
         self.written.credentials != Credentials::default()
             || self.written.tls.identity.is_some()
-            || self.location.url().query().is_some()
+            || self.keys_url.iter().chain([self.location.url()]).any(|url| url.query().is_some())
     }
 }
 

@@ -174,7 +174,7 @@ fn learned_transport(discovery: &Node, transport: &Transport) -> Transport {
             let (wildcard, name) = text.strip_prefix("*.").map_or(("", text), |name| ("*.", name));
             let host = Host::parse(name)
                 .map_err(|_| "expected a name like bad.example or \"*.bad.example\"");
-            host.map(|host| format!("{wildcard}{host}"))
+            host.map(|host| format!("{wildcard}{}", host.canonical_name()))
         }),
     };
     let extra_roots = discovery.get("ca_file").parse_file(pem::read_roots).unwrap_or_default();
@@ -200,11 +200,11 @@ fn redis(redis: &Node) -> Option<Redis> {
     });
     let secret_file =
         redis.get("secret_file").required("all replicas need one secret: `openssl rand -hex 32`");
-    let secret = secret_file.parse_file(|bytes| match bytes.trim_ascii() {
+    let secret = secret_file.parse_secret_file(|bytes| match bytes.trim_ascii() {
         secret if secret.len() >= 16 => Ok(secret.to_vec()),
         _ => Err("is under 16 bytes; fill it with `openssl rand -hex 32`".into()),
     });
-    let password = redis.get("password_file").parse_file(secret_text);
+    let password = redis.get("password_file").parse_secret_file(secret_text);
     let ca_pem = redis.get("ca_file").parse_file(|pem| pem::read_roots(pem).map(|_| pem.to_vec()));
     if ca_pem.is_some() && !url.as_ref()?.starts_with("rediss:") {
         redis.get("ca_file").mistake("has no effect without TLS; use a rediss:// URL");

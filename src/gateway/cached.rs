@@ -23,6 +23,7 @@ pub struct Cached<T> {
 /// Is given the value that it replaces.
 type Fetch<T> = Box<dyn Fn(Option<T>) -> BoxFuture<'static, Result<Fresh<T>, Miss>> + Send + Sync>;
 
+#[derive(Clone)]
 pub struct Fresh<T> {
     pub value: T,
     pub refresh_after: Duration,
@@ -89,6 +90,16 @@ impl<T: Clone + Send + 'static> Cached<T> {
     /// The value, if there is one, with no fetch.
     pub fn peek(&self) -> Option<T> {
         self.state.lock().result(Instant::now()).ok()
+    }
+
+    /// Takes over the last good value of the cache that this one replaces.
+    pub fn adopt(&self, old: &Self, convert: impl FnOnce(T) -> Option<T>) {
+        let old = old.state.lock();
+        let Some((fresh, fetched)) = old.good.clone() else { return };
+        let Some(value) = convert(fresh.value.clone()) else { return };
+        let mut state = self.state.lock();
+        (state.good, state.next_fetch) =
+            (Some((Fresh { value, ..fresh }, fetched)), old.next_fetch);
     }
 
     pub fn refresh_if_due(self: &Arc<Self>) {

@@ -8,7 +8,8 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, TryFutureExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tokio::{
     net::TcpStream,
@@ -22,13 +23,14 @@ use crate::{
     config::{Socks, Transport},
     failure::Failure,
     wire::{
-        stream::{Socket, Stream},
+        stream::{Socket, Stream, limit_unsent},
         url::{Host, Origin},
     },
 };
 
 /// How long one address has before the next is tried too (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
+const PROOF_HOLDS: Duration = Duration::from_secs(300);
 
 pub struct Dialler {
     origin: Origin,
@@ -36,6 +38,8 @@ pub struct Dialler {
     tls: Arc<ClientConfig>,
     resolver: Resolver,
     proxy: Option<(Socks, Resolver)>,
+    /// Where and when a TLS handshake last succeeded.
+    proven: Mutex<Option<(IpAddr, Instant)>>,
 }
 
 impl Dialler {
@@ -57,13 +61,14 @@ impl Dialler {
             (socks, resolver)
         });
         let resolver = Resolver::new(origin.host.clone(), transport.guard.clone(), lookup);
-        Ok(Self { origin, transport, tls, resolver, proxy })
+        Ok(Self { origin, transport, tls, resolver, proxy, proven: Mutex::default() })
     }
 
     /// With TLS, if the origin is HTTPS.
     pub async fn connect(&self) -> Result<Stream, Failure> {
         let deadline = Instant::now() + self.transport.connect_timeout;
-        let socket = self.connect_by(deadline).await?;
+        let (socket, address) = self.connect_by(deadline, None).await?;
+        let socket = socket.reading_last_words();
         if !self.origin.https {
             return Ok(Stream::plain(socket));
         }
@@ -72,58 +77,83 @@ impl Dialler {
             Host::Ip(address) => ServerName::from(*address),
         };
         let handshake = TlsConnector::from(self.tls.clone()).connect(name, socket);
-        match timeout_at(deadline, handshake).await.map_err(|_| Failure::ConnectTimeout)? {
-            Ok(stream) => Ok(Stream::tls(stream)),
-            Err(error) => Err(tls_failure(&error).unwrap_or(Failure::TlsProtocol)),
-        }
+        let stream = timeout_at(deadline, handshake).await.map_err(|_| Failure::ConnectTimeout)?;
+        let stream = stream.map_err(|error| tls_failure(&error).unwrap_or(Failure::TlsProtocol))?;
+        *self.proven.lock() = address.map(|address| (address, Instant::now()));
+        Ok(Stream::tls(stream))
     }
 
-    /// Without TLS, for a client that brings its own.
+    /// Without TLS, for a client that brings its own. A learned name could opt in and then point
+    /// anywhere, so this goes only to an address that has lately shown the name's certificate.
     pub async fn connect_bare(&self) -> Result<Socket, Failure> {
-        self.connect_by(Instant::now() + self.transport.connect_timeout).await
+        let proven = || {
+            self.proven
+                .lock()
+                .filter(|(_, at)| at.elapsed() < PROOF_HOLDS)
+                .map(|(address, _)| address)
+        };
+        let mut address = None;
+        if self.transport.guard.is_some() && !self.origin.host.is_onion() {
+            if proven().is_none() {
+                Box::pin(self.connect()).await?;
+            }
+            address = Some(proven().ok_or(Failure::TlsCertificate)?);
+        }
+        let connected =
+            self.connect_by(Instant::now() + self.transport.connect_timeout, address).await;
+        connected.map(|(socket, _)| socket).inspect_err(|_| *self.proven.lock() = None)
     }
 
-    async fn connect_by(&self, deadline: Instant) -> Result<Socket, Failure> {
-        let resolve = async |resolver: &Resolver| {
-            timeout_at(deadline, resolver.permitted_addresses())
+    /// Also gives the address, unless a proxy chose it.
+    async fn connect_by(
+        &self,
+        deadline: Instant,
+        only: Option<IpAddr>,
+    ) -> Result<(Socket, Option<IpAddr>), Failure> {
+        let resolve = async || match only {
+            Some(address) => Ok(vec![address]),
+            None => timeout_at(deadline, self.resolver.permitted_addresses())
                 .await
-                .map_err(|_| Failure::DnsTimeout)?
+                .map_err(|_| Failure::DnsTimeout)?,
         };
         let Some((socks, proxy_resolver)) = &self.proxy else {
-            let connecting = first_to_connect(resolve(&self.resolver).await?, self.origin.port);
-            return timeout_at(deadline, connecting)
-                .await
-                .map_err(|_| Failure::ConnectTimeout)?
-                .map(Socket::tcp);
+            let connecting = first_to_connect(resolve().await?, self.origin.port);
+            let (stream, address) =
+                timeout_at(deadline, connecting).await.map_err(|_| Failure::ConnectTimeout)??;
+            return Ok((Socket::tcp(stream), Some(address)));
         };
-        let target = match &self.origin.host {
+        let (target, address) = match &self.origin.host {
             Host::Name(name) if self.transport.guard.is_none() || self.origin.host.is_onion() => {
-                TargetAddr::Domain(name.to_string().into(), self.origin.port)
+                (TargetAddr::Domain(name.to_string().into(), self.origin.port), None)
             }
             // What a proxy resolves cannot be checked, so a learned name is resolved here.
             _ => {
                 let address =
-                    resolve(&self.resolver).await?.into_iter().min_by_key(IpAddr::is_ipv6);
-                TargetAddr::Ip(SocketAddr::new(address.ok_or(Failure::Dns)?, self.origin.port))
+                    resolve().await?.into_iter().min_by_key(IpAddr::is_ipv6).ok_or(Failure::Dns)?;
+                (TargetAddr::Ip(SocketAddr::new(address, self.origin.port)), Some(address))
             }
         };
-        let connecting = async {
-            let proxy =
-                first_to_connect(resolve(proxy_resolver).await.ok()?, socks.port).await.ok()?;
-            let tunnel = match &socks.login {
-                None => Socks5Stream::connect_with_socket(proxy, target).await,
-                Some((user, password)) => {
-                    Socks5Stream::connect_with_password_and_socket(proxy, target, user, password)
-                        .await
-                }
-            };
-            Some(Socket::tcp(tunnel.ok()?.into_inner()))
-        };
-        timeout_at(deadline, connecting)
-            .await
-            .map_err(|_| Failure::ConnectTimeout)?
-            .ok_or(Failure::Proxy)
+        let connecting = timeout_at(deadline, through_proxy(socks, proxy_resolver, target));
+        let stream =
+            connecting.await.map_err(|_| Failure::ConnectTimeout)?.ok_or(Failure::Proxy)?;
+        Ok((Socket::tcp(stream), address))
     }
+}
+
+async fn through_proxy(
+    socks: &Socks,
+    resolver: &Resolver,
+    target: TargetAddr<'_>,
+) -> Option<TcpStream> {
+    let (proxy, _) =
+        first_to_connect(resolver.permitted_addresses().await.ok()?, socks.port).await.ok()?;
+    let tunnel = match &socks.login {
+        None => Socks5Stream::connect_with_socket(proxy, target).await,
+        Some((user, password)) => {
+            Socks5Stream::connect_with_password_and_socket(proxy, target, user, password).await
+        }
+    };
+    Some(tunnel.ok()?.into_inner())
 }
 
 /// The TLS failure behind an error, if there is one. In TLS 1.3, a gateway's objection to our
@@ -143,15 +173,23 @@ pub fn tls_failure(mut error: &(dyn Error + 'static)) -> Option<Failure> {
     }
 }
 
-async fn first_to_connect(addresses: Vec<IpAddr>, port: u16) -> Result<TcpStream, Failure> {
+async fn first_to_connect(
+    addresses: Vec<IpAddr>,
+    port: u16,
+) -> Result<(TcpStream, IpAddr), Failure> {
     let mut waiting = alternate_families(addresses).into_iter();
     let mut attempts = FuturesUnordered::new();
     let mut failure = Failure::Unreachable;
     loop {
-        attempts.extend(waiting.next().map(|address| TcpStream::connect((address, port))));
+        attempts.extend(waiting.next().map(|address| {
+            TcpStream::connect((address, port)).map_ok(move |stream| (stream, address))
+        }));
         tokio::select! {
             attempt = attempts.next() => match attempt {
-                Some(Ok(stream)) => return Ok(stream),
+                Some(Ok((stream, address))) => {
+                    limit_unsent((&stream).into());
+                    return Ok((stream, address));
+                }
                 Some(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused => failure = Failure::Refused,
                 Some(Err(_)) => {}
                 None => return Err(failure),
@@ -238,12 +276,24 @@ mod tests {
         let (_listener, port) = listener().await;
         let (dialler, lookups) =
             dialler(port, Some("127.0.0.1/32"), &[&["127.0.0.1"], &["127.0.0.2"]]);
-        assert!(dialler.connect_bare().await.is_ok());
+        assert!(dialler.connect_by(Instant::now() + PROOF_HOLDS, None).await.is_ok());
         assert_eq!(lookups.load(SeqCst), 1, "the address that was checked is the one dialled");
         tokio::time::pause();
         tokio::time::advance(Duration::from_secs(2)).await;
         tokio::time::resume();
         assert_eq!(dialler.connect_bare().await.err(), Some(Failure::AddressProhibited));
+    }
+
+    #[tokio::test]
+    async fn a_tunnel_to_a_learned_name_goes_only_where_its_certificate_was_seen() {
+        let (other_service, port) = listener().await;
+        let (dialler, lookups) = dialler(port, Some("127.0.0.0/8"), &[&["127.0.0.1"]]);
+        *dialler.proven.lock() = Some(([127, 0, 0, 2].into(), Instant::now()));
+        assert_eq!(dialler.connect_bare().await.err(), Some(Failure::Refused));
+        assert_eq!(lookups.load(SeqCst), 0);
+        // With the proven address gone, the new one must show the certificate first.
+        let (tunnel, ()) = tokio::join!(dialler.connect_bare(), accept(&other_service).map(drop));
+        assert_eq!(tunnel.err(), Some(Failure::TlsProtocol));
     }
 
     #[tokio::test]

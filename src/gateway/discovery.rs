@@ -1,13 +1,9 @@
 //! Gateways that clients name, and that must opt in. Their names are never logged.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Duration, Instant};
 
 use super::{
     Connector, Pools, Site,
@@ -15,9 +11,9 @@ use super::{
     documents::{HOUR, MINUTE, Reach},
 };
 use crate::{
-    config::{self, Purpose},
+    config::{self, DISCOVERED_SHARES, Purpose},
     failure::Failure,
-    limit::Slots,
+    limit::{Slot, Slots},
     wire::url::{Origin, WELL_KNOWN_GATEWAY},
 };
 
@@ -44,24 +40,47 @@ struct Entry {
 /// established while there is room, and stay for as long as they are used.
 struct Table<T> {
     established: HashMap<Origin, (T, Instant)>,
-    candidates: HashMap<Origin, T>,
-    arrivals: VecDeque<Origin>,
+    candidates: HashMap<Origin, (T, Instant)>,
 }
 
 impl Discovery {
-    pub fn new(settings: &config::Discovery, pools: &Arc<Pools>) -> Arc<Self> {
+    /// Gateways that `old` had established stay so, unless the new settings bar them.
+    pub fn new(
+        settings: &config::Discovery,
+        pools: &Arc<Pools>,
+        old: Option<&Discovery>,
+    ) -> Arc<Self> {
         let reach =
             Reach { written: None, learned: Connector::new(pools, settings.transport.clone()) };
-        Arc::new(Self {
+        let discovery = Self {
             settings: settings.clone(),
             reach: Arc::new(reach),
             first_probes: Slots::default(),
             table: Mutex::new(Table::new()),
-        })
+        };
+        let still_holds = |old: &&Discovery| {
+            old.settings.purposes.iter().all(|purpose| settings.purposes.contains(purpose))
+        };
+        if let Some(old) = old.filter(still_holds) {
+            for (origin, (known, used)) in &old.table.lock().established {
+                let entry = Entry { in_flight: known.in_flight.clone(), ..discovery.entry(origin) };
+                entry.site.adopt(&known.site, |site| {
+                    Site::new(&discovery.reach, site.endpoint.url.clone(), None).ok()
+                });
+                discovery.table.lock().establish(origin, entry, *used);
+            }
+        }
+        Arc::new(discovery)
     }
 
-    /// The gateway at `origin`, and the count of its requests in flight.
-    pub async fn find(&self, origin: &Origin) -> Result<(Arc<Site>, Slots), Failure> {
+    /// The gateway at `origin`, with a slot of its own and one of `all`, which counts the
+    /// requests to every discovered gateway.
+    pub async fn find(
+        &self,
+        origin: &Origin,
+        all: &Slots,
+        max_in_flight: usize,
+    ) -> Result<(Arc<Site>, Slot, Slot), Failure> {
         if !self
             .settings
             .transport
@@ -71,20 +90,40 @@ impl Discovery {
         {
             return Err(Failure::NotAllowed);
         }
-        let (entry, is_established) =
-            self.table.lock().get_or_add(origin, Instant::now(), || self.entry(origin));
+        let (entry, is_established) = self.look_up(origin)?;
+        // A gateway may hold only as many slots as are still free, so hung ones leave some over.
+        let limit = max_in_flight * if is_established { DISCOVERED_SHARES } else { 1 };
+        let own = entry
+            .in_flight
+            .take(limit.saturating_sub(all.taken()))
+            .ok_or(Failure::InFlightLimit)?;
+        let shared = all.take(limit).ok_or(Failure::InFlightLimit)?;
         let site = entry.site.get().await.map_err(|failure| match failure {
             Failure::AddressProhibited => Failure::NotAllowed,
             failure => failure,
         })?;
         if !is_established {
-            self.table.lock().establish(origin, entry.clone(), Instant::now());
+            self.table.lock().establish(origin, entry, Instant::now());
         }
-        Ok((site, entry.in_flight))
+        Ok((site, own, shared))
     }
 
     pub fn sweep(&self) {
         self.table.lock().sweep(Instant::now());
+    }
+
+    /// Also says whether the entry is established.
+    fn look_up(&self, origin: &Origin) -> Result<(Entry, bool), Failure> {
+        let (mut table, now) = (self.table.lock(), Instant::now());
+        if let Some(found) = table.get(origin, now) {
+            return Ok(found);
+        }
+        if self.first_probes.taken() >= MAX_FIRST_PROBES {
+            return Err(Failure::ProbeLimit);
+        }
+        let entry = self.entry(origin);
+        table.add(origin, entry.clone(), now, |other| other.site.peek().is_some());
+        Ok((entry, false))
     }
 
     fn entry(&self, origin: &Origin) -> Entry {
@@ -96,7 +135,10 @@ impl Discovery {
         ));
         let site = Cached::new(move |previous| {
             let context = context.clone();
-            async move { probe(&context.0, &context.1, &context.2, &context.3, previous).await }
+            async move {
+                let (reach, origin, purposes, first_probes) = &*context;
+                probe(reach, origin, purposes, first_probes, previous).await
+            }
         });
         Entry { site, in_flight: Slots::default() }
     }
@@ -133,35 +175,42 @@ async fn probe(
 
 impl<T: Clone> Table<T> {
     fn new() -> Self {
-        Self { established: HashMap::new(), candidates: HashMap::new(), arrivals: VecDeque::new() }
+        Self { established: HashMap::new(), candidates: HashMap::new() }
     }
 
-    /// Also says whether the entry is established.
-    fn get_or_add(&mut self, origin: &Origin, now: Instant, make: impl FnOnce() -> T) -> (T, bool) {
-        if let Some((entry, used)) = self.established.get_mut(origin) {
-            *used = now;
-            return (entry.clone(), true);
+    fn get(&mut self, origin: &Origin, now: Instant) -> Option<(T, bool)> {
+        let established = self.established.get_mut(origin);
+        let is_established = established.is_some();
+        let (entry, used) = established.or_else(|| self.candidates.get_mut(origin))?;
+        *used = now;
+        Some((entry.clone(), is_established))
+    }
+
+    /// Makes room by dropping a candidate that has not opted in, or else the one used longest ago.
+    fn add(&mut self, origin: &Origin, entry: T, now: Instant, has_opted_in: impl Fn(&T) -> bool) {
+        if self.candidates.len() >= MAX_CANDIDATES {
+            let weakest = self
+                .candidates
+                .iter()
+                .min_by_key(|(_, (entry, used))| (has_opted_in(entry), *used));
+            if let Some(weakest) = weakest.map(|(origin, _)| origin.clone()) {
+                self.candidates.remove(&weakest);
+            }
         }
-        if let Some(entry) = self.candidates.get(origin) {
-            return (entry.clone(), false);
-        }
-        if self.arrivals.len() >= MAX_CANDIDATES
-            && let Some(oldest) = self.arrivals.pop_front()
-        {
-            self.candidates.remove(&oldest);
-        }
-        self.arrivals.push_back(origin.clone());
-        (self.candidates.entry(origin.clone()).or_insert_with(make).clone(), false)
+        self.candidates.insert(origin.clone(), (entry, now));
     }
 
     fn establish(&mut self, origin: &Origin, entry: T, now: Instant) {
         if self.established.len() < MAX_ESTABLISHED {
+            self.candidates.remove(origin);
             self.established.entry(origin.clone()).or_insert((entry, now));
         }
     }
 
     fn sweep(&mut self, now: Instant) {
-        self.established.retain(|_, (_, used)| now < *used + IN_USE_FOR);
+        for entries in [&mut self.established, &mut self.candidates] {
+            entries.retain(|_, (_, used)| now < *used + IN_USE_FOR);
+        }
     }
 }
 
@@ -169,30 +218,29 @@ impl<T: Clone> Table<T> {
 mod tests {
     use super::*;
 
-    fn origin(number: usize) -> Origin {
+    fn origin(number: u32) -> Origin {
         Origin::from_authority(true, &format!("host{number}.test")).unwrap()
     }
 
     #[test]
-    fn junk_neither_evicts_a_gateway_in_use_nor_locks_out_a_new_one() {
+    fn junk_evicts_no_gateway_in_use_whether_it_came_before_or_after() {
         let (mut table, start) = (Table::new(), Instant::now());
-        table.establish(&origin(0), "in use", start);
-        for number in 1..10_000 {
+        let (early, late) = (origin(0), origin(2000));
+        for number in 0..5000 {
+            let now = start + Duration::from_millis(number.into());
             // The worst junk opts in.
-            table.get_or_add(&origin(number), start, || "junk");
-            table.establish(&origin(number), "junk", start);
+            table.add(&origin(number), number, now, |_| true);
+            table.establish(&origin(number), number, now);
+            if number > 2000 && number % 500 == 0 {
+                assert_eq!(table.get(&late, now), Some((2000, false)));
+            }
         }
         assert_eq!(
             (table.established.len(), table.candidates.len()),
             (MAX_ESTABLISHED, MAX_CANDIDATES)
         );
-        assert_eq!(
-            table.get_or_add(&origin(0), start + IN_USE_FOR / 2, || "lost"),
-            ("in use", true)
-        );
-        assert_eq!(table.get_or_add(&origin(10_000), start, || "new"), ("new", false));
-        assert_eq!(table.get_or_add(&origin(10_000), start, || "lost"), ("new", false));
-        table.sweep(start + IN_USE_FOR);
-        assert_eq!(table.established.len(), 1);
+        assert_eq!(table.get(&early, start + IN_USE_FOR / 2), Some((0, true)));
+        table.sweep(start + IN_USE_FOR + MINUTE);
+        assert_eq!((table.established.len(), table.candidates.len()), (1, 0));
     }
 }

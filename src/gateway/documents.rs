@@ -60,7 +60,7 @@ impl Reach {
         self.written.as_ref()?.1.token()
     }
 
-    /// Follows redirects, each under the rules for its own origin. An answer that may be
+    /// Follows redirects, as to strangers once they leave the origin. An answer that may be
     /// different soon is a miss; any other is returned, whatever its status.
     pub async fn get(
         &self,
@@ -70,11 +70,19 @@ impl Reach {
     ) -> Result<Fetched, Miss> {
         let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(accept))]);
         let deadline = Instant::now() + self.learned.connect_timeout() + PATIENCE;
+        let (first, mut has_left) = (url.origin.clone(), false);
         for _ in 0..=MAX_REDIRECTS {
-            let endpoint = self.endpoint(url)?;
+            // Or another host could aim the route's credentials at any path of a written origin.
+            has_left |= url.origin != first;
+            let endpoint = if has_left { self.learned.endpoint(url) } else { self.endpoint(url) }?;
             let patience = deadline.duration_since(Instant::now());
-            let answer =
-                endpoint.fetch(Method::GET, &headers, Bytes::new(), max_length, patience).await?;
+            let answer = endpoint
+                .fetch(Method::GET, &headers, Bytes::new(), max_length, patience)
+                .await
+                .map_err(|failure| match failure {
+                    Failure::ResponseTimeout => Failure::LookupTimeout,
+                    other => other,
+                })?;
             let status = answer.status;
             if status.is_server_error()
                 || [StatusCode::REQUEST_TIMEOUT, StatusCode::TOO_MANY_REQUESTS].contains(&status)

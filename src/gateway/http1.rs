@@ -83,14 +83,9 @@ impl Connection {
                 .may_idle
                 .min(announced.saturating_sub(Duration::from_secs(1)).max(announced / 2));
         }
+        // The gateway may be done long before a slow client is, so the idle clock starts here.
+        self.idle_until = Instant::now() + self.may_idle;
         Ok(response.map(Inbound::http1))
-    }
-
-    /// Starts the idle clock. False if the connection should be closed instead.
-    pub fn rest(&mut self) -> bool {
-        let now = Instant::now();
-        self.idle_until = now + self.may_idle;
-        self.is_fresh(now)
     }
 
     /// A request written just as the gateway closes is lost, since a close proves nothing.

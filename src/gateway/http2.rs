@@ -27,6 +27,7 @@ use crate::{
     wire::{
         CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
         body::Inbound,
+        inbox::Unwanted,
         pump::{Pump, Stopped},
         stream::Stream,
         url::Url,
@@ -38,6 +39,7 @@ pub struct Connection {
     taken: Slots,
     health: Arc<Health>,
     retires: Instant,
+    was_used: AtomicBool,
 }
 
 /// What the connection's task tells the pool.
@@ -74,7 +76,13 @@ impl Connection {
         health.seats.store(driver.max_concurrent_send_streams(), Relaxed);
         tokio::spawn(drive(driver, health.clone(), transport.ping_interval));
         let retires = Instant::now() + transport.max_age;
-        Ok(Arc::new(Self { sender, taken: Slots::default(), health, retires }))
+        Ok(Arc::new(Self {
+            sender,
+            taken: Slots::default(),
+            health,
+            retires,
+            was_used: AtomicBool::new(true),
+        }))
     }
 
     pub fn seats(&self) -> usize {
@@ -82,11 +90,18 @@ impl Connection {
     }
 
     pub fn take_seat(self: &Arc<Self>) -> Option<Seat> {
-        Some(Seat { _slot: self.taken.take(self.seats())?, connection: self.clone() })
+        let slot = self.taken.take(self.seats())?;
+        self.was_used.store(true, Relaxed);
+        Some(Seat { _slot: slot, connection: self.clone() })
+    }
+
+    /// Whether it has had no stream since this was last asked.
+    pub fn is_spare(&self) -> bool {
+        !self.was_used.swap(false, Relaxed) && self.taken.taken() == 0
     }
 
     pub fn is_fresh(&self, now: Instant) -> bool {
-        now < self.retires && !self.health.is_closing.load(Relaxed)
+        now < self.retires && self.seats() > 0 && !self.health.is_closing.load(Relaxed)
     }
 }
 
@@ -148,7 +163,7 @@ impl Seat {
                 }
             }))
         });
-        let body = Inbound::http2(body, &head.headers);
+        let body = Inbound::http2(body, &head.headers, Unwanted::Cancel);
         Ok((Response::from_parts(head, body), Hold { _upload: rest, _seat: self }))
     }
 

@@ -59,11 +59,12 @@ pub struct Download {
     pub body: Inbound,
     pub progress: Progress,
     hold: Option<Hold>,
+    pool: Arc<Pool>,
 }
 
 enum Hold {
-    Http1(http1::Connection, Arc<Pool>),
-    Http2 { _stream: http2::Hold },
+    Http1(http1::Connection),
+    Http2(http2::Hold),
 }
 
 impl Pool {
@@ -92,14 +93,15 @@ impl Pool {
             let answered = match self.lease().await? {
                 Lease::Http1(mut connection) => {
                     (connection.send(method, url, &add_headers, upload).await)
-                        .map(|response| (response, Hold::Http1(connection, self.clone())))
+                        .map(|response| (response, Hold::Http1(connection)))
                 }
                 Lease::Http2(seat) => (seat.send(method, url, &add_headers, upload).await)
-                    .map(|(response, _stream)| (response, Hold::Http2 { _stream })),
+                    .map(|(response, hold)| (response, Hold::Http2(hold))),
             };
             match answered {
                 Ok((response, hold)) => {
-                    return Ok(response.map(|body| Download { body, progress, hold: Some(hold) }));
+                    let (hold, pool) = (Some(hold), self.clone());
+                    return Ok(response.map(|body| Download { body, progress, hold, pool }));
                 }
                 Err(Unanswered::MaybeProcessed(failure)) => return Err(failure),
                 Err(Unanswered::Unprocessed { upload: unsent, failure, refused_outright }) => {
@@ -116,7 +118,13 @@ impl Pool {
     pub fn sweep(&self, now: Instant) {
         let mut state = self.state.lock();
         state.idle.retain(|connection| connection.is_fresh(now));
-        state.shared.retain(|connection| connection.is_fresh(now));
+        // One HTTP/2 connection is kept for the next request; the rest go when a burst is over.
+        let mut has_one = false;
+        state.shared.retain(|connection| {
+            let is_kept = connection.is_fresh(now) && !(connection.is_spare() && has_one);
+            has_one |= is_kept;
+            is_kept
+        });
     }
 
     async fn lease(self: &Arc<Self>) -> Result<Lease, Failure> {
@@ -139,9 +147,13 @@ impl Pool {
         self: &Arc<Self>,
         state: &mut State,
     ) -> oneshot::Receiver<Result<Option<Lease>, Failure>> {
+        let now = Instant::now();
+        state.shared.retain(|connection| connection.is_fresh(now));
         let (waiter, dialled) = oneshot::channel();
-        for dial in &mut state.dials {
-            dial.waiters.retain(|waiter| !waiter.is_closed());
+        for dial in state.dials.iter_mut().rev() {
+            if dial.waiters.len() >= state.seats {
+                dial.waiters.retain(|waiter| !waiter.is_closed());
+            }
             if dial.waiters.len() < state.seats {
                 dial.waiters.push(waiter);
                 return dialled;
@@ -174,7 +186,9 @@ impl Pool {
                 });
                 state.shared.push(connection);
             }
-            Err(failure) => waiters.for_each(|waiter| drop(waiter.send(Err(failure)))),
+            Err(failure) => {
+                waiters.for_each(|waiter| drop(waiter.send(state.take().map(Some).ok_or(failure))))
+            }
         }
     }
 
@@ -214,12 +228,23 @@ impl State {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        if let Some(Hold::Http1(mut connection, pool)) = self.hold.take()
-            && self.body.has_ended()
-            && self.progress.upload_is_complete()
-            && connection.rest()
-        {
-            pool.state.lock().idle.push(connection);
+        let reusable = match self.hold.take() {
+            Some(Hold::Http1(connection))
+                if self.body.has_ended() && self.progress.upload_is_complete() =>
+            {
+                Some(connection)
+            }
+            Some(Hold::Http2(seat)) => {
+                drop(seat);
+                None
+            }
+            _ => return,
+        };
+        let mut state = self.pool.state.lock();
+        state.idle.extend(reusable);
+        // What has just come free may be sooner than a dial.
+        if let Some(waiter) = state.dials.iter_mut().find_map(|dial| dial.waiters.pop()) {
+            let _ = waiter.send(Ok(None));
         }
     }
 }

@@ -3,10 +3,7 @@
 use std::{
     io,
     net::{IpAddr, ToSocketAddrs},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::Duration,
 };
 
@@ -28,8 +25,10 @@ use crate::{
 const REUSE_FOR: Duration = Duration::from_secs(1);
 const MAX_ADDRESSES: usize = 16;
 
-/// A look-up cannot be cancelled and holds a thread. Names from strangers get only this many.
-static UNPROVEN_LOOKUPS: Semaphore = Semaphore::const_new(128);
+/// A look-up cannot be cancelled and holds a thread, so learned names get only so many: one
+/// share for those that never resolved, and one for those that have.
+static FIRST_LOOKUPS: Semaphore = Semaphore::const_new(128);
+static LATER_LOOKUPS: Semaphore = Semaphore::const_new(128);
 
 pub type Lookup = Arc<dyn Fn(&str) -> io::Result<Vec<IpAddr>> + Send + Sync>;
 
@@ -40,7 +39,6 @@ pub struct Resolver {
     guard: Option<Guard>,
     lookup: Lookup,
     last: Arc<Mutex<Option<Resolved>>>,
-    has_resolved: AtomicBool,
 }
 
 pub fn system_lookup() -> Lookup {
@@ -49,7 +47,7 @@ pub fn system_lookup() -> Lookup {
 
 impl Resolver {
     pub fn new(host: Host, guard: Option<Guard>, lookup: Lookup) -> Self {
-        Self { host, guard, lookup, last: Arc::default(), has_resolved: AtomicBool::new(false) }
+        Self { host, guard, lookup, last: Arc::default() }
     }
 
     /// Callers dial these very addresses, so a name cannot change its answer after the check.
@@ -70,13 +68,13 @@ impl Resolver {
 
     async fn look_up(&self, name: Box<str>) -> Result<Vec<IpAddr>, Failure> {
         let mut last = self.last.clone().lock_owned().await;
-        let addresses = match &*last {
-            Some((at, addresses)) if at.elapsed() < REUSE_FOR => addresses.clone(),
-            _ => {
-                let permit = match self.guard.is_some() && !self.has_resolved.load(Relaxed) {
-                    true => Some(UNPROVEN_LOOKUPS.try_acquire().map_err(|_| Failure::ProbeLimit)?),
-                    false => None,
-                };
+        let known = last.as_ref().map(|(_, addresses)| addresses.clone()).unwrap_or_default();
+        let share = if known.is_empty() { &FIRST_LOOKUPS } else { &LATER_LOOKUPS };
+        let addresses = match self.guard.as_ref().map(|_| share.try_acquire()).transpose() {
+            _ if last.as_ref().is_some_and(|(at, _)| at.elapsed() < REUSE_FOR) => known,
+            Err(_) if known.is_empty() => return Err(Failure::ProbeLimit),
+            Err(_) => known,
+            Ok(permit) => {
                 let lookup = self.lookup.clone();
                 let blocking = tokio::task::spawn_blocking(move || {
                     let _permit = permit;
@@ -87,11 +85,7 @@ impl Resolver {
                 blocking.await.unwrap_or_default()
             }
         };
-        if addresses.is_empty() {
-            return Err(Failure::Dns);
-        }
-        self.has_resolved.store(true, Relaxed);
-        Ok(addresses)
+        if addresses.is_empty() { Err(Failure::Dns) } else { Ok(addresses) }
     }
 }
 
@@ -103,7 +97,7 @@ impl Guard {
 
     /// What can be told of an origin without a look-up.
     pub fn permits_origin(&self, origin: &Origin, has_proxy: bool) -> bool {
-        let host = origin.host.to_string();
+        let host = origin.host.canonical_name();
         let is_denied = self.deny_hosts.iter().any(|pattern| match pattern.strip_prefix("*.") {
             Some(parent) => {
                 host.strip_suffix(parent).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
@@ -128,7 +122,7 @@ mod tests {
     fn a_learned_origin_must_be_https_public_and_not_denied() {
         let guard = Guard {
             allow_networks: vec!["10.1.0.0/16".parse().unwrap()],
-            deny_hosts: vec!["*.bad.example".into(), "worse.example".into()],
+            deny_hosts: vec!["*.bad.example".into(), "worse.example".into(), "10.1.0.9".into()],
         };
         let permits =
             |url, has_proxy| guard.permits_origin(&Url::parse(url).unwrap().origin, has_proxy);
@@ -141,7 +135,8 @@ mod tests {
             assert!(permits(url, false), "{url}");
         }
         let refused = "http://good.example https://bad.example https://A.b.Bad.Example. https://worse.example:8 \
-            https://10.2.0.1 https://[::1] https://[64:ff9b::a9fe:a9fe] https://x.onion";
+            https://10.2.0.1 https://[::1] https://[64:ff9b::a9fe:a9fe] https://x.onion \
+            https://[::ffff:10.1.0.9]";
         for url in refused.split_whitespace() {
             assert!(!permits(url, false), "{url}");
         }

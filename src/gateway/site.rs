@@ -69,6 +69,24 @@ impl Gateway {
         Arc::new(Self { settings: settings.clone(), reach, site })
     }
 
+    /// Takes over what `old` knew and what still holds, so that a reload during an outage of the
+    /// mint or the token service loses nothing.
+    pub fn adopt(&self, old: &Gateway) {
+        let (settings, before) = (&self.settings, &old.settings);
+        if let (Whereabouts::Checked(site), Whereabouts::Checked(known)) = (&self.site, &old.site)
+            && (&settings.location, &settings.purposes) == (&before.location, &before.purposes)
+        {
+            site.adopt(known, |known| {
+                Site::new(&self.reach, known.endpoint.url.clone(), settings.keys_url.clone()).ok()
+            });
+        }
+        if let (Some(token), Some(held)) = (self.reach.token(), old.reach.token())
+            && settings.written.credentials.google == before.written.credentials.google
+        {
+            token.adopt(held, Some);
+        }
+    }
+
     pub async fn site(&self) -> Result<Arc<Site>, Failure> {
         match &self.site {
             Whereabouts::Fixed(site) => site.clone(),
@@ -209,7 +227,8 @@ impl Locator {
         previous: Option<Arc<Site>>,
     ) -> Result<Fresh<Arc<Site>>, Miss> {
         let known = previous.as_ref().map(|site| site.endpoint.url.clone());
-        let result = self.locate(previous).await;
+        let mut asking = format!("mint {}", self.settings.location.url());
+        let result = self.locate(previous, &mut asking).await;
         let failure = result.as_ref().err().map(|miss| miss.failure);
         let is_news = std::mem::replace(&mut *self.last_failure.lock(), failure) != failure;
         let route = &self.route;
@@ -220,18 +239,31 @@ impl Locator {
             Err(Miss { failure, is_definite, .. }) if is_news => {
                 let (cause, keeps_last_answer) =
                     (failure.describe().label, known.is_some() && !is_definite);
-                tracing::warn!(route, cause, keeps_last_answer, fix = failure.fix(), "{failure}");
+                tracing::warn!(
+                    route,
+                    asking,
+                    cause,
+                    keeps_last_answer,
+                    fix = failure.fix(),
+                    "{failure}"
+                );
             }
             _ => {}
         }
         result
     }
 
-    async fn locate(&self, previous: Option<Arc<Site>>) -> Result<Fresh<Arc<Site>>, Miss> {
+    /// `asking` follows along, to say who failed.
+    async fn locate(
+        &self,
+        previous: Option<Arc<Site>>,
+        asking: &mut String,
+    ) -> Result<Fresh<Arc<Site>>, Miss> {
         let (url, mut refresh_after) = match &self.settings.location {
             Location::Gateway(url) => (url.clone(), 24 * HOUR),
             Location::Mint(mint) => mint::ask(&self.reach, mint).await?,
         };
+        *asking = format!("gateway {}", url.origin);
         let site = match previous.filter(|site| site.endpoint.url == url) {
             Some(same) => same,
             None => Site::new(&self.reach, url, self.settings.keys_url.clone())?,

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::{
     client_id::{Client, HashKey},
-    config::{Config, DEFAULT_MAX_CONNECTIONS},
+    config::{Config, DEFAULT_MAX_CONNECTIONS, DISCOVERED_SHARES},
 };
 
 /// Holds a client's hash only while it has a connection open.
@@ -54,7 +54,8 @@ pub fn fit_to_descriptors(config: &Config) -> usize {
 
     // Each request in flight may need a gateway connection of its own.
     let relay = &config.relay;
-    let discovered = relay.discovery.as_ref().map(|_| relay.limits.max_in_flight);
+    let discovered =
+        relay.discovery.as_ref().map(|_| DISCOVERED_SHARES * relay.limits.max_in_flight);
     let in_flight: usize =
         relay.routes.iter().map(|route| route.limits.max_in_flight).chain(discovered).sum();
     let fits = usable - in_flight.min(usable / 2);

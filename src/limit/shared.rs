@@ -33,14 +33,18 @@ pub struct SharedLimits {
 }
 
 impl SharedLimits {
-    /// Waits for the first attempt to connect, so that a new replica starts with shared limits.
-    pub async fn start(settings: &Redis) -> Arc<Self> {
-        let shared = Arc::new(Self {
+    pub fn new(settings: &Redis) -> Self {
+        Self {
             settings: settings.clone(),
             secret: hmac::Key::new(hmac::HMAC_SHA256, &settings.secret),
             script: Script::new(include_str!("gcra.lua")),
             connection: Mutex::default(),
-        });
+        }
+    }
+
+    /// Waits for the first attempt to connect, so that a new replica starts with shared limits.
+    pub async fn start(settings: &Redis) -> Arc<Self> {
+        let shared = Arc::new(Self::new(settings));
         if let Err(cause) = shared.connect().await {
             shared.carry_on_without(&cause);
         }
@@ -91,7 +95,7 @@ impl SharedLimits {
         Ok(Duration::from_micros(wait))
     }
 
-    async fn connect(&self) -> Result<(), String> {
+    pub async fn connect(&self) -> Result<(), String> {
         let mut connection = within(CONNECT_TIMEOUT, async {
             let mut connection = client(&self.settings)?.get_multiplexed_async_connection().await?;
             self.script.load_async(&mut connection).await?;

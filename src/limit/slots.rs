@@ -12,6 +12,10 @@ pub struct Slots(Arc<AtomicUsize>);
 pub struct Slot(Slots);
 
 impl Slots {
+    pub fn taken(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
     pub fn take(&self, limit: usize) -> Option<Slot> {
         self.0.fetch_update(Relaxed, Relaxed, |taken| (taken < limit).then_some(taken + 1)).ok()?;
         Some(Slot(self.clone()))

@@ -17,6 +17,11 @@ const WHOLE_TYPE: &str = "message/ohttp-req";
 const CHUNKED_TYPE: &str = "message/ohttp-chunked-req";
 static INCREMENTAL: HeaderName = HeaderName::from_static("incremental");
 
+/// A head that is too large for a gateway can make it close a connection that others share.
+/// nginx allows 8 KiB a field.
+const MAX_FORWARDED_BYTES: usize = 7 * 1024;
+const MAX_FORWARDED_FIELDS: usize = 32;
+
 /// All that is kept of a client's request head. The outgoing head is made from this alone.
 pub struct Sealed {
     is_chunked: bool,
@@ -46,6 +51,11 @@ impl Sealed {
                 value.set_sensitive(true);
                 forwarded.push((name.clone(), value));
             }
+        }
+        let size: usize =
+            forwarded.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        if size > MAX_FORWARDED_BYTES || forwarded.len() > MAX_FORWARDED_FIELDS {
+            return Err(Failure::HeadTooLarge);
         }
         Ok(Self { is_chunked, length, forwarded })
     }

@@ -31,7 +31,7 @@ use crate::{
     failure::Failure,
     gateway::{Gateway, Pools},
     limit::{Buckets, RateLimits, SharedLimits},
-    telemetry::{Outcome, RouteReport},
+    telemetry::{METRICS, Outcome, RouteReport},
     wire::url::Origin,
 };
 
@@ -83,7 +83,10 @@ impl Relay {
         let shared_limits = match (&settings.redis, kept) {
             (Some(redis), Some(kept)) if kept.settings == *redis => Some(kept),
             (Some(redis), _) => Some(SharedLimits::start(redis).await),
-            (None, _) => None,
+            (None, _) => {
+                METRICS.redis_up.clear();
+                None
+            }
         };
         buckets.set_max_clients(settings.max_clients);
         let policy = RateLimits::new(

@@ -14,9 +14,6 @@ use crate::{
     wire::url::{Origin, Url},
 };
 
-/// Each discovered gateway gets `max_in_flight`, and all together this many times as much.
-const DISCOVERED_SHARES: usize = 4;
-
 pub struct Route {
     pub name: String,
     pub host: Option<String>,
@@ -78,7 +75,8 @@ impl Routes {
         let discovered = settings.discovery.as_ref().map(|wanted| {
             let discovery = match old.map(|old| &old.destination) {
                 Some(Destination::Discovered(kept)) if kept.settings == *wanted => kept.clone(),
-                _ => Discovery::new(wanted, pools),
+                Some(Destination::Discovered(old)) => Discovery::new(wanted, pools, Some(old)),
+                _ => Discovery::new(wanted, pools, None),
             };
             Arc::new(Route::new(
                 DISCOVERED_ROUTE,
@@ -165,8 +163,13 @@ impl Route {
     ) -> Arc<Self> {
         let kept = old.filter(|old| old.name == settings.name).and_then(Route::gateway);
         let kept = kept.filter(|kept| kept.settings == settings.gateway).cloned();
-        let gateway =
-            kept.unwrap_or_else(|| Gateway::new(&settings.gateway, &settings.name, pools));
+        let gateway = kept.unwrap_or_else(|| {
+            let gateway = Gateway::new(&settings.gateway, &settings.name, pools);
+            if let Some(old) = old.and_then(Route::gateway) {
+                gateway.adopt(old);
+            }
+            gateway
+        });
         Arc::new(Self {
             host: settings.host.clone(),
             path: settings.path.clone(),
@@ -207,19 +210,18 @@ impl Route {
 
     /// `origin` is the gateway that the client named, if it named one.
     pub async fn ticket(&self, origin: Option<&Origin>) -> Result<Ticket, Failure> {
-        let take = |slots: &Slots, shares: usize| {
-            slots.take(self.limits.max_in_flight * shares).ok_or(Failure::InFlightLimit)
-        };
         match &self.destination {
             Destination::Configured(gateway) => {
-                let slot = take(&self.in_flight, 1)?;
+                let slot =
+                    self.in_flight.take(self.limits.max_in_flight).ok_or(Failure::InFlightLimit)?;
                 Ok(Ticket { site: gateway.site().await?, _slots: (slot, None) })
             }
             Destination::Discovered(discovery) => {
-                let slot = take(&self.in_flight, DISCOVERED_SHARES)?;
-                let (site, in_flight) =
-                    Box::pin(discovery.find(origin.ok_or(Failure::NotAllowed)?)).await?;
-                Ok(Ticket { site, _slots: (slot, Some(take(&in_flight, 1)?)) })
+                let origin = origin.ok_or(Failure::NotAllowed)?;
+                let (site, own, shared) =
+                    Box::pin(discovery.find(origin, &self.in_flight, self.limits.max_in_flight))
+                        .await?;
+                Ok(Ticket { site, _slots: (own, Some(shared)) })
             }
         }
     }

@@ -95,7 +95,7 @@ impl Renewer {
                         domains,
                         reason = %error,
                         retry_in = ?retry,
-                        "no certificate from the CA; check that the names lead to this listener on port 443"
+                        "no certificate from the CA"
                     );
                 }
             }
@@ -108,8 +108,11 @@ impl Renewer {
         let names: Vec<_> = self.settings.domains.iter().cloned().map(Identifier::Dns).collect();
         let mut order = self.account(connector).await?.new_order(&NewOrder::new(&names)).await?;
         self.answer_challenges(&mut order).await?;
-        if order.poll_ready(&POLLING).await? != OrderStatus::Ready {
-            return Err(why_invalid(&mut order).await.into());
+        if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
+            let why = why_invalid(&mut order).await;
+            return Err(
+                format!("{why}; check that the names lead to this listener on port 443").into()
+            );
         }
         let pem = order.finalize().await? + &order.poll_certificate(&POLLING).await?;
         let identity = Identity::from_pem(pem.as_bytes())?;

@@ -71,7 +71,7 @@ impl Admin {
 
     fn metrics(&self) -> String {
         let (listeners, live) = (self.certificates.lock(), self.server.live.load());
-        let of_listeners = listeners.iter().filter_map(|certificates| certificates.expiry());
+        let of_listeners = listeners.iter().map(|certificates| certificates.expiry());
         METRICS.set_certificates(of_listeners.chain(live.relay.certificate_expiries()));
         METRICS.tracked_clients.set(self.server.buckets.len() as i64);
         METRICS.encode()

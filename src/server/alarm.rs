@@ -2,11 +2,14 @@
 //! only when it rings or the deadline moves closer.
 
 use std::{
-    pin::Pin,
+    pin::{Pin, pin},
     task::{Context, Poll, ready},
 };
 
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::{
+    task::unconstrained,
+    time::{Instant, Sleep, sleep_until},
+};
 use tokio_util::sync::WaitForCancellationFuture;
 
 use super::Server;
@@ -30,7 +33,8 @@ impl<'a> Alarm<'a> {
             self.timer.as_mut().reset(due);
         }
         loop {
-            ready!(self.timer.as_mut().poll(cx));
+            // A client that keeps the socket full uses up the task's budget, which would stop a timer.
+            ready!(pin!(unconstrained(&mut self.timer)).poll(cx));
             if due <= self.timer.deadline() {
                 return Poll::Ready(());
             }

@@ -13,7 +13,10 @@ use crate::{
     client_id::Peer,
     limit::ClientConnection,
     telemetry::{Counted, METRICS},
-    wire::stream::{Socket, Stream},
+    wire::{
+        LINGER_BYTES, LINGER_TIME,
+        stream::{Socket, Stream},
+    },
 };
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
@@ -21,9 +24,6 @@ const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 /// While draining, how long a connection has for a request head that it has begun.
 const HEAD_WHILE_DRAINING: Duration = Duration::from_secs(1);
 
-/// Bounds on reading what a client still sends after it has been answered.
-pub const LINGER_BYTES: u64 = 32 * 1024 * 1024;
-pub const LINGER_TIME: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
 
 /// What the connections of one listener share.

@@ -20,7 +20,7 @@ use tokio::{
 use super::{
     Server,
     alarm::Alarm,
-    connection::{LINGER_TIME, head_due, linger},
+    connection::{head_due, linger},
     http1_watch::{Phase, State, Watch, WatchedAnswer, WatchedStream},
 };
 use crate::{
@@ -28,7 +28,7 @@ use crate::{
     failure::Failure,
     relay::{Admission, Answer, Arrival},
     wire::{
-        MAX_HEAD, SEND_BUFFER,
+        LINGER_TIME, MAX_HEAD, SEND_BUFFER,
         body::Inbound,
         progress::{Progress, UploadState},
         stream::Stream,
@@ -85,7 +85,7 @@ async fn serve_until_idle(
         .header_read_timeout(None)
         .max_header_size(MAX_HEAD)
         .max_buf_size(SEND_BUFFER)
-        .serve_connection(TokioIo::new(WatchedStream { stream, watch: watch.clone() }), service);
+        .serve_connection(TokioIo::new(WatchedStream::new(stream, watch.clone())), service);
     let end = poll_fn(|cx| match connection.poll_without_shutdown(cx) {
         Poll::Ready(Ok(())) => Poll::Ready(End::Finished),
         Poll::Ready(Err(_)) if !watch.state.lock().held_back_error => Poll::Ready(End::Broken),

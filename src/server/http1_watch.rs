@@ -58,7 +58,8 @@ pub enum Phase {
 
 pub struct WatchedStream {
     pub stream: Stream,
-    pub watch: Arc<Watch>,
+    watch: Arc<Watch>,
+    is_being_read: bool,
 }
 
 pub struct WatchedAnswer {
@@ -77,13 +78,21 @@ impl State {
     }
 }
 
+impl WatchedStream {
+    pub fn new(stream: Stream, watch: Arc<Watch>) -> Self {
+        Self { stream, watch, is_being_read: false }
+    }
+}
+
 impl AsyncRead for WatchedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        self.is_being_read = read.is_pending();
+        ready!(read)?;
         let mut state = self.watch.state.lock();
         if matches!(state.phase, Phase::Idle { .. }) && state.request_is_read() {
             state.phase = Phase::Head { since: Instant::now() };
@@ -106,7 +115,7 @@ impl AsyncWrite for WatchedStream {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { stream, watch } = self.get_mut();
+        let Self { stream, watch, .. } = self.get_mut();
         let mut state = watch.state.lock();
         let length = slices.iter().map(|slice| slice.len()).sum();
         if matches!(state.phase, Phase::Head { .. } | Phase::Idle { .. }) {
@@ -128,10 +137,20 @@ impl AsyncWrite for WatchedStream {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
-        let mut state = self.watch.state.lock();
-        if matches!(state.phase, Phase::Flushing) {
-            state.phase = Phase::Idle { since: Instant::now() };
+        let Self { stream, watch, is_being_read } = &mut *self;
+        ready!(Pin::new(&mut *stream).poll_flush(cx))?;
+        let mut state = watch.state.lock();
+        match state.phase {
+            Phase::Flushing => state.phase = Phase::Idle { since: Instant::now() },
+            // hyper stops watching for a close once any byte follows a request.
+            Phase::Handling | Phase::Answering
+                if !*is_being_read
+                    && state.request_is_read()
+                    && stream.poll_closed(cx).is_ready() =>
+            {
+                return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+            }
+            _ => {}
         }
         Poll::Ready(Ok(()))
     }

@@ -16,16 +16,13 @@ use http::{
 };
 use http_body_util::StreamBody;
 use hyper::body::{Body, Frame};
-use tokio::{
-    io,
-    time::{Instant, timeout},
-};
+use tokio::{io, task::unconstrained, time::Instant};
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::{
     Server,
     alarm::Alarm,
-    connection::{LINGER_BYTES, LINGER_TIME, head_due, linger},
+    connection::{head_due, linger},
 };
 use crate::{
     client_id::Peer,
@@ -34,6 +31,7 @@ use crate::{
     wire::{
         CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
         body::{Cut, Inbound},
+        inbox::Unwanted,
         progress::Progress,
         pump::Pump,
         stream::Stream,
@@ -96,7 +94,8 @@ async fn serve_streams(
                     false => respond.send_reset(Reason::REFUSED_STREAM),
                 }
             }
-            while let Poll::Ready(Some(_)) = streams.poll_next_unpin(cx) {}
+            // A client that keeps the socket full uses up the task's budget, which would stop timers.
+            while let Poll::Ready(Some(_)) = pin!(unconstrained(streams.next())).poll(cx) {}
 
             if said_goodbye || !server.is_draining() {
                 if !streams.is_empty() {
@@ -129,38 +128,38 @@ async fn serve_stream(
     mut respond: SendResponse<Bytes>,
 ) -> Option<()> {
     let (head, body) = request.into_parts();
-    let mut body = Inbound::http2(body, &head.headers);
+    let body = Inbound::http2(body, &head.headers, Unwanted::Discard);
     let live = server.live.load_full();
     let progress = Progress::new(live.relay.body_idle);
     let arrival =
         Arrival { peer, declared_length: body.declared_length(), is_ready: server.is_ready() };
     let admission = unless_reset(&mut respond, pin!(live.relay.admit(&head, arrival))).await?;
-    match admission {
+    let expects_continue = head
+        .headers
+        .get(EXPECT)
+        .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    let wants_body = head.method != Method::HEAD;
+    drop((head, live));
+    let response = match admission {
         Admission::Forward(exchange) => {
-            if head
-                .headers
-                .get(EXPECT)
-                .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
-            {
+            if expects_continue {
                 respond
                     .send_informational(
                         Response::builder().status(StatusCode::CONTINUE).body(()).ok()?,
                     )
                     .ok()?;
             }
-            drop((head, live));
-            let response = unless_reset(&mut respond, pin!(exchange.run(body, &progress))).await?;
-            send(respond, response, true, &progress).await
+            unless_reset(&mut respond, pin!(exchange.run(body, &progress))).await?
         }
         Admission::Answered(response) => {
-            send(respond, response, head.method != Method::HEAD, &progress).await?;
-            // Some clients take a reset for a failure, even after a whole answer.
-            timeout(LINGER_TIME, body.discard(LINGER_BYTES)).await.ok().map(drop)
+            drop(body);
+            response
         }
         Admission::Tunnel(response, tunnel) => {
-            Box::pin(run_tunnel(respond, response, tunnel, body, &progress)).await
+            return Box::pin(run_tunnel(respond, response, tunnel, body, &progress)).await;
         }
-    }
+    };
+    send(respond, response, wants_body, &progress).await
 }
 
 /// A client that resets its stream cancels the work for it.

@@ -34,8 +34,12 @@ impl Certificates {
         self.current.read().clone()
     }
 
-    pub fn expiry(&self) -> Option<(String, SystemTime)> {
-        Some((self.label.clone(), self.current()?.not_after))
+    /// A certificate that was never issued counts as long expired, so that alerts fire.
+    pub fn expiry(&self) -> (String, SystemTime) {
+        (
+            self.label.clone(),
+            self.current().map_or(SystemTime::UNIX_EPOCH, |identity| identity.not_after),
+        )
     }
 
     pub fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor, rustls::Error> {

@@ -4,12 +4,14 @@
 use std::{
     future::poll_fn,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
 use bytes::Bytes;
 use http::{HeaderMap, header::CONTENT_LENGTH};
 use hyper::body::{Body as _, Incoming};
+
+use super::inbox::{Inbox, Unwanted};
 
 pub struct Inbound {
     source: Source,
@@ -20,12 +22,7 @@ pub struct Inbound {
 
 enum Source {
     Http1(Incoming),
-    /// `last` holds back the piece that completes a declared length until the stream has ended
-    /// too. Otherwise a reset after it could not be shown to an HTTP/1.1 peer.
-    Http2 {
-        stream: h2::RecvStream,
-        last: Option<Bytes>,
-    },
+    Http2(Inbox),
     Whole(Bytes),
 }
 
@@ -38,15 +35,22 @@ impl Inbound {
         Self { source: Source::Http1(body), declared, received: 0, ended }
     }
 
-    pub fn http2(stream: h2::RecvStream, headers: &HeaderMap) -> Self {
-        let ended = stream.is_end_stream();
-        let declared = match ended {
-            true => Some(0),
-            false => {
-                headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok())
-            }
+    pub fn http2(mut stream: h2::RecvStream, headers: &HeaderMap, unwanted: Unwanted) -> Self {
+        if stream.is_end_stream() {
+            return Self::whole(Bytes::new());
+        }
+        let declared =
+            headers.get(CONTENT_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
+        let first = match stream.poll_data(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(Ok(first))) => first,
+            // An error or an ending is still there when the inbox looks.
+            _ => Bytes::new(),
         };
-        Self { source: Source::Http2 { stream, last: None }, declared, received: 0, ended }
+        let source = match stream.is_end_stream() {
+            true => Source::Whole(first),
+            false => Source::Http2(Inbox::start(stream, &first, unwanted)),
+        };
+        Self { source, declared, received: 0, ended: false }
     }
 
     pub fn whole(bytes: Bytes) -> Self {
@@ -100,22 +104,12 @@ impl Inbound {
                 Some(Err(_)) => return Poll::Ready(Err(Cut)),
                 None => (Bytes::new(), true),
             },
-            Source::Http2 { stream, last } => match ready!(stream.poll_data(cx)) {
-                Some(Ok(piece)) => {
-                    let _ = stream.flow_control().release_capacity(piece.len());
-                    let fills_length = self.declared == Some(self.received + piece.len() as u64);
-                    if stream.is_end_stream() {
-                        (last.take().unwrap_or(piece), true)
-                    } else if fills_length {
-                        *last = Some(piece);
-                        (Bytes::new(), false)
-                    } else {
-                        (piece, false)
-                    }
-                }
-                Some(Err(_)) => return Poll::Ready(Err(Cut)),
-                None => (last.take().unwrap_or_default(), true),
-            },
+            Source::Http2(inbox) => {
+                ready!(inbox.poll_piece(
+                    cx,
+                    self.declared.map(|length| length.saturating_sub(self.received))
+                ))?
+            }
         };
         self.ended = ended;
         Poll::Ready(Ok(piece))

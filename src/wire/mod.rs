@@ -2,12 +2,16 @@
 
 pub mod address;
 pub mod body;
+pub mod inbox;
 pub mod progress;
 pub mod pump;
 pub mod stream;
 pub mod url;
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 
@@ -25,6 +29,10 @@ pub const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * STREAM_WINDOW;
 
 /// What one body may have waiting to be written.
 pub const SEND_BUFFER: usize = 128 * 1024;
+
+/// Bounds on reading what a client still sends after it has been answered.
+pub const LINGER_BYTES: u64 = 32 * 1024 * 1024;
+pub const LINGER_TIME: Duration = Duration::from_secs(10);
 
 /// The one source of TLS cryptography, on both legs.
 pub static CRYPTO: LazyLock<Arc<CryptoProvider>> =

@@ -13,7 +13,7 @@ use tokio::{
     net::{TcpStream, UnixStream},
 };
 use tokio_rustls::TlsStream;
-use tokio_util::either::Either;
+use tokio_util::{either::Either, io::poll_read_buf};
 
 /// rustls asks for this much at a time.
 const TLS_READ: usize = 4096;
@@ -24,6 +24,8 @@ pub struct Socket {
     inner: Either<TcpStream, UnixStream>,
     unread: Bytes,
     in_bulk: bool,
+    reads_last_words: bool,
+    is_broken: bool,
 }
 
 pub struct Stream {
@@ -36,11 +38,27 @@ impl Socket {
     pub fn tcp(stream: TcpStream) -> Self {
         // This fails only on a connection that is already dead, which the first read reports.
         let _ = stream.set_nodelay(true);
-        Self { inner: Either::Left(stream), unread: Bytes::new(), in_bulk: false }
+        Self::new(Either::Left(stream))
     }
 
     pub fn unix(stream: UnixStream) -> Self {
-        Self { inner: Either::Right(stream), unread: Bytes::new(), in_bulk: false }
+        Self::new(Either::Right(stream))
+    }
+
+    /// A gateway may answer and close without reading all of a request. So a failed write is
+    /// reported only by the read that comes after what the gateway sent.
+    pub fn reading_last_words(self) -> Self {
+        Self { reads_last_words: true, ..self }
+    }
+
+    fn new(inner: Either<TcpStream, UnixStream>) -> Self {
+        Self {
+            inner,
+            unread: Bytes::new(),
+            in_bulk: false,
+            is_broken: false,
+            reads_last_words: false,
+        }
     }
 
     /// Makes `bytes` the next to be read.
@@ -71,6 +89,21 @@ impl Stream {
         prepend(&mut self.unread, bytes);
     }
 
+    /// Resolves if the peer closes. A little of what it sends before that is kept for later.
+    pub fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        while self.unread.len() < TLS_READ {
+            let mut bytes = [0; 512];
+            let mut buffer = ReadBuf::new(&mut bytes);
+            if ready!(Pin::new(&mut self.inner).poll_read(cx, &mut buffer)).is_err()
+                || buffer.filled().is_empty()
+            {
+                return Poll::Ready(());
+            }
+            self.unread = [&self.unread, buffer.filled()].concat().into();
+        }
+        Poll::Pending
+    }
+
     pub fn is_unix(&self) -> bool {
         matches!(self.socket().inner, Either::Right(_))
     }
@@ -97,20 +130,47 @@ impl AsyncRead for Socket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let wanted = buffer.remaining();
-        if self.unread.is_empty() {
-            if !self.in_bulk || wanted >= BULK_READ {
-                ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
-                self.in_bulk = buffer.remaining() == 0;
-                return Poll::Ready(Ok(()));
-            }
+        if self.unread.is_empty() && self.in_bulk && wanted < BULK_READ {
             let mut ahead = BytesMut::with_capacity(BULK_READ);
-            let read =
-                ready!(tokio_util::io::poll_read_buf(Pin::new(&mut self.inner), cx, &mut ahead))?;
-            self.in_bulk = read >= TLS_READ;
+            self.in_bulk =
+                ready!(poll_read_buf(Pin::new(&mut self.inner), cx, &mut ahead))? >= TLS_READ;
             self.unread = ahead.freeze();
         }
-        hand_over(&mut self.unread, buffer);
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
+            self.in_bulk = buffer.remaining() == 0;
+        } else {
+            hand_over(&mut self.unread, buffer);
+        }
+        if self.is_broken && buffer.remaining() == wanted {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
         Poll::Ready(Ok(()))
+    }
+}
+
+impl Socket {
+    fn poll_write_slices(
+        &mut self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = ready!(write_slices(&mut self.inner, cx, slices));
+        if written.is_err() && self.reads_last_words {
+            self.is_broken = true;
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+        }
+        Poll::Ready(written)
+    }
+}
+
+impl Stream {
+    fn poll_write_slices(
+        &mut self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        write_slices(&mut self.inner, cx, slices)
     }
 }
 
@@ -148,7 +208,7 @@ macro_rules! write_to_inner {
                 cx: &mut Context<'_>,
                 bytes: &[u8],
             ) -> Poll<io::Result<usize>> {
-                Pin::new(&mut self.get_mut().inner).poll_write(cx, bytes)
+                self.get_mut().poll_write_slices(cx, &[IoSlice::new(bytes)])
             }
 
             fn poll_write_vectored(
@@ -156,10 +216,7 @@ macro_rules! write_to_inner {
                 cx: &mut Context<'_>,
                 slices: &[IoSlice<'_>],
             ) -> Poll<io::Result<usize>> {
-                match &mut self.get_mut().inner {
-                    Either::Left(inner) => Pin::new(inner).poll_write_vectored(cx, slices),
-                    Either::Right(inner) => Pin::new(inner).poll_write_vectored(cx, slices),
-                }
+                self.get_mut().poll_write_slices(cx, slices)
             }
 
             fn is_write_vectored(&self) -> bool {
@@ -179,6 +236,26 @@ macro_rules! write_to_inner {
 
 write_to_inner!(Socket);
 write_to_inner!(Stream);
+
+/// A plain write takes a shorter way through the kernel than a vectored one.
+fn write_slices(
+    to: &mut Either<impl AsyncWrite + Unpin, impl AsyncWrite + Unpin>,
+    cx: &mut Context<'_>,
+    slices: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    match (to, slices) {
+        (to, [only]) => Pin::new(to).poll_write(cx, only),
+        (Either::Left(to), _) => Pin::new(to).poll_write_vectored(cx, slices),
+        (Either::Right(to), _) => Pin::new(to).poll_write_vectored(cx, slices),
+    }
+}
+
+/// Keeps the kernel's unsent backlog short. With megabytes there, a peer that reads slowly
+/// would look stalled. Accepted sockets inherit this from their listener.
+pub fn limit_unsent(socket: socket2::SockRef<'_>) {
+    #[cfg(target_os = "linux")]
+    let _ = socket.set_tcp_notsent_lowat(super::SEND_BUFFER as u32);
+}
 
 fn prepend(unread: &mut Bytes, bytes: &[u8]) {
     *unread = [bytes, unread].concat().into();

@@ -103,6 +103,14 @@ impl Host {
         Ok(Host::Name(name.into()))
     }
 
+    /// The same for an IPv4 address and its IPv6-mapped form.
+    pub fn canonical_name(&self) -> String {
+        match self {
+            Host::Name(name) => name.to_string(),
+            Host::Ip(address) => address.to_canonical().to_string(),
+        }
+    }
+
     pub fn is_onion(&self) -> bool {
         matches!(self, Host::Name(name) if name.ends_with(".onion"))
     }

@@ -231,3 +231,50 @@ async fn mangled_requests_panic_nothing() {
     }
     relay.ask(post("/", "x")).await.is_ok("x");
 }
+
+#[tokio::test]
+async fn an_http2_upload_may_go_on_after_its_answer() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "").await;
+    // The gateway's early answer, and then the relay's own to a client that takes no answers.
+    for is_admitted in [true, false] {
+        let mut client = Frames::to_relay(&relay).await;
+        if is_admitted {
+            client.write(&[post_frame(1, &[]), frame(DATA, 0, 1, b"x")].concat()).await;
+            calls.next().await.answer.send(respond(400, whole("stale key"))).ok().unwrap();
+            assert_eq!(client.next_body().await.unwrap().1, b"stale key");
+        } else {
+            let no_window = frame(SETTINGS, 0, 0, b"\0\x04\0\0\0\0");
+            client.write(&[no_window, post_frame(1, &[("content-encoding", "x")])].concat()).await;
+            client.next_of(HEADERS).await.unwrap();
+        }
+        // The stream's window comes back, so the body is dropped, not held or reset.
+        client.write(&frame(DATA, 0, 1, &[0; 16_000]).repeat(15)).await;
+        loop {
+            let frame = client.next().await.unwrap();
+            assert_ne!(frame.kind, RESET);
+            if (frame.kind, frame.stream) == (WINDOW_UPDATE, 1) {
+                break;
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_keeps_its_socket_full_still_runs_out_of_time() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "timeouts: {request_head: 300ms}").await;
+    let (mut client, ignorable) =
+        (Frames::to_relay(&relay).await, frame(0xee, 0, 0, &[0; 99]).repeat(5000));
+    soon(async { while client.write(&ignorable).await {} }).await;
+}
+
+#[tokio::test]
+async fn a_client_that_leaves_is_noticed_after_stray_bytes_too() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "").await;
+    let client = relay.raw(Wire::Http1, raw_post("content-length: 1\r\n") + "x\r\n").await;
+    let _call = calls.next().await;
+    drop(client);
+    relay.metric_reaches(r#"errors_total{route="/",cause="client_gone"}"#, 1).await;
+}

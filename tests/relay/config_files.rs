@@ -54,7 +54,7 @@ async fn a_mistake_names_the_file_the_place_and_the_fix() {
     let folder = Folder::new();
     let route = |keys: &str| format!("routes: [{{gateway: 'https://g.example/x', {keys}}}]");
     let top = |keys: &str| format!("{}\n{keys}", route(""));
-    let cases: [(String, &[&str]); 24] = [
+    let cases: [(String, &[&str]); _] = [
         (String::new(), &["nothing to relay to"]),
         ("routes:\n\t- gateway: x".into(), &["line 2 is indented with a tab"]),
         ("listen:\n  - address: [::]:443".into(), &["line 2", "in quotes"]),
@@ -72,6 +72,12 @@ async fn a_mistake_names_the_file_the_place_and_the_fix() {
         (top("listen: [{tls: {cert_file: cert.pem}}]"), &["key_file: missing"]),
         (top("listen: [{tls: {acme: }}]"), &["acme.domains: missing"]),
         (top(&"#".repeat(4 << 20)), &["over 4 MiB"]),
+        (top("listen: [{address: 'unix:a', mode: 0o660}]"), &["listen[0].mode", "in quotes"]),
+        (top("discovery: {purposes: 'cashu, payjoin'}"), &["as a list"]),
+        (top("workers:\u{a0}2"), &["line 2 has a no-break space"]),
+        (format!("```yaml\n{}```", route("")), &["Markdown fence"]),
+        (route("proxy: "), &["routes[0].proxy: has no value"]),
+        (route("auth: {bearer_file: }"), &["bearer_file: has no value"]),
         (route("path: a"), &["routes[0].path", "starts with /"]),
         (route("path: /health"), &["answers this path itself"]),
         (route("mint: 'https://m.example'"), &["exactly one of"]),
@@ -108,6 +114,22 @@ async fn mistakes_are_reported_together_and_by_serve_too() {
         let finished = folder.run(&format!("{command} --config bad.yaml")).await;
         finished.expect(2, &["workers:", "log.level:", "routes[0].gateway:", "routes[0].path:"]);
         assert!(!finished.text.contains("hidden"));
+    }
+}
+
+#[tokio::test]
+async fn a_secret_in_the_wrong_place_is_not_quoted() {
+    let misplaced = [
+        "auth: {bearer_file: hidden}",
+        "headers: {api-key:hidden}",
+        "name: !!int hidden",
+        "keys_url:https://a?hidden",
+    ];
+    for keys in misplaced {
+        let finished = Folder::new()
+            .check(format!("routes: [{{gateway: 'https://g.example/x', {keys}}}]"))
+            .await;
+        assert!(!finished.expect(2, &[]).text.contains("hidden"), "{}", finished.text);
     }
 }
 

@@ -163,6 +163,11 @@ async fn a_large_upload_a_streamed_answer_and_forwarded_headers() {
             .await;
         assert!(preflight.header("access-control-allow-headers").ends_with(", api-key"));
 
+        client
+            .ask(post("/", "x").with("api-key", &attestation))
+            .await
+            .is_problem(431, "head_too_large");
+
         let (upload, body) = feed(audio.clone());
         (1..25).for_each(|_| upload.send(audio.clone()));
         drop(upload);
@@ -250,4 +255,21 @@ async fn the_policy_describes_the_live_routes_of_the_requests_host() {
     assert_eq!(route["limits"]["per_client"], json!({ "rate": "50/s", "burst": 100 }));
     assert_eq!(named["routes"][0]["limits"]["max_request_body"], 9);
     assert_eq!(any["discovery"]["purposes"], json!(["mine"]));
+}
+
+#[tokio::test]
+async fn a_stranger_cannot_redirect_the_relay_back_to_a_written_origin() {
+    let (_held, port) = closed_port();
+    let hostile = Gateway::with_overrides(Wire::Http1Tls, move |head, _| {
+        let inward =
+            respond(302, whole("")).with("location", &format!("http://127.0.0.1:{port}/admin"));
+        head.uri.query().is_none().then_some(inward)
+    });
+    let hostile = hostile.await;
+    let mint =
+        crate::mints::mint(Options { port, ..Wire::Http1.into() }, Some(hostile.origin())).await;
+    let route = format!("routes: [{{mint: '{}', headers: {{a: secret}}}}]", mint.origin());
+    let relay = Relay::start(&format!("{route}\n{}", crate::mints::ALLOW_LOOPBACK)).await;
+    relay.ask(get("/")).await.is_problem(502, "address_prohibited");
+    assert_eq!(mint.count("/admin"), 0);
 }

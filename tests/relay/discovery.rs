@@ -102,7 +102,7 @@ async fn hung_probes_are_bounded_and_lock_out_no_gateway_in_use() {
 async fn a_probe_that_gets_no_answer_ends() {
     let (gateway, _unanswered) = Gateway::manual(Wire::Http2Tls).await;
     let relay = Relay::start(&format!("{OPEN}\ntimeouts: {{connect: 1s}}")).await;
-    relay.ask(post(&gateway.wallet_url(), "x")).await.is_problem(504, "response_timeout");
+    relay.ask(post(&gateway.wallet_url(), "x")).await.is_problem(504, "lookup_timeout");
 }
 
 #[tokio::test]
@@ -167,4 +167,44 @@ async fn a_probe_follows_a_few_redirects_but_a_request_follows_none() {
     let circular = gateway_that_says(|| respond(302, whole("")).with("location", "/again")).await;
     relay.ask(post(&circular.wallet_url(), "x")).await.is_problem(502, "http_protocol_error");
     assert_eq!(circular.requests().len(), 4);
+}
+
+#[tokio::test]
+async fn gateways_that_opt_in_and_hang_leave_slots_for_others() {
+    let working = Gateway::echo(Wire::Http2Tls).await;
+    let relay =
+        Relay::start(&format!("{OPEN}\nrate_limit: off\nlimits: {{max_in_flight: 16}}")).await;
+    let mut client = relay.client(Wire::Http2).await;
+    client.ask(post(&working.wallet_url(), "x")).await.is_ok("x");
+    let mut hung = Vec::new();
+    for _ in 0..4 {
+        let junk =
+            Gateway::start(Wire::Http2Tls, async |request| match request.method().as_str() {
+                "GET" => Some(purposes(CASHU)),
+                _ => std::future::pending().await,
+            });
+        let junk = junk.await;
+        client.ask(get(&junk.wallet_url())).await;
+        let mut requests = Vec::new();
+        for _ in 0..16 {
+            requests.push(client.start(post(&junk.wallet_url(), "x")).await);
+        }
+        client.ask(post(&junk.wallet_url(), "x")).await.is_problem(503, "in_flight_limit");
+        hung.push((junk, requests));
+    }
+    client.ask(post(&working.wallet_url(), "x")).await.is_ok("x");
+}
+
+#[tokio::test]
+async fn denying_one_host_does_not_make_the_others_strangers_again() {
+    let (kept, denied) = (Gateway::echo(Wire::Http2Tls).await, Gateway::echo(Wire::Http2Tls).await);
+    let urls = [kept.wallet_url(), format!("/https://localhost:{}/", denied.address.port())];
+    let relay = Relay::start(OPEN).await;
+    for url in &urls {
+        relay.ask(post(url, "x")).await.is_ok("x");
+    }
+    relay.reload(&OPEN.replace('}', ", deny_hosts: [localhost]}")).await;
+    relay.ask(post(&urls[0], "x")).await.is_ok("x");
+    relay.ask(post(&urls[1], "x")).await.is_problem(403, "not_allowed");
+    assert_eq!(kept.count("allowed_purposes"), 1);
 }

@@ -266,3 +266,88 @@ async fn an_early_refusal_by_the_gateway_reaches_a_client_that_is_still_uploadin
         reply.is_ok("next");
     }
 }
+
+#[tokio::test]
+async fn connections_that_allow_no_more_streams_do_not_pile_up() {
+    let gateway = RawServer::new().await;
+    let relay =
+        relay_before(&gateway, "gateway_connections: {max_age: 1h, ping_interval: 1h}").await;
+    let (mut client, mut open) = (relay.client(Wire::Http1).await, Vec::new());
+    for _ in 0..5 {
+        let started = client.start(post("/", "x")).await;
+        let mut upstream = Frames::from_relay(gateway.accept().await).await;
+        upstream.next_body().await.unwrap();
+        upstream
+            .write(&[frame(SETTINGS, 0, 0, b"\0\x03\0\0\0\0"), ok_frames(1, b"x")].concat())
+            .await;
+        Reply::read(started).await.is_ok("x");
+        open.push(upstream);
+    }
+    relay.metric_reaches("gateway_connections", 0).await;
+}
+
+#[tokio::test]
+async fn an_answer_from_a_gateway_that_closes_without_reading_is_not_lost() {
+    let gateway = RawServer::new().await;
+    let relay = Relay::start(&format!("routes: [{{{}}}]", gateway.route("http"))).await;
+    let request = raw_post("content-length: 1000000\r\n") + &"x".repeat(1_000_000);
+    for _ in 0..20 {
+        let (mut client, ()) = tokio::join!(relay.raw(Wire::Http1, &request), async {
+            let mut upstream = gateway.accept().await;
+            soon(upstream.read_exact(&mut [0; 1000])).await.unwrap();
+            upstream.write_all(b"HTTP/1.1 413 No\r\ncontent-length: 0\r\n\r\n").await.unwrap();
+        });
+        assert!(read_head(&mut client).await.starts_with("HTTP/1.1 413"));
+    }
+}
+
+#[tokio::test]
+async fn unread_answers_of_tiny_frames_do_not_break_a_shared_connection() {
+    let gateway = RawServer::new().await;
+    let relay = relay_before(&gateway, "gateway_connections: {ping_interval: 1h}").await;
+    let mut lazy = Frames::to_relay(&relay).await;
+    lazy.write(
+        &[
+            frame(SETTINGS, 0, 0, b"\0\x04\0\0\0\0"),
+            post_frame(1, &[]),
+            frame(DATA, END_STREAM, 1, b"x"),
+        ]
+        .concat(),
+    )
+    .await;
+    let mut upstream = Frames::from_relay(gateway.accept().await).await;
+    upstream.next_body().await.unwrap();
+    upstream.write(&frame(HEADERS, END_HEADERS, 1, &header_block(&[(":status", "200")]))).await;
+    lazy.next_of(HEADERS).await.unwrap();
+    let mut bystander = relay.client(Wire::Http1).await;
+    let started = bystander.start(post("/", "x")).await;
+    upstream.next_body().await.unwrap();
+    for _ in 0..20 {
+        upstream
+            .write(&[frame(DATA, 0, 1, b"t").repeat(10_000), frame(PING, 0, 0, &[0; 8])].concat())
+            .await;
+        upstream.next_of(PING).await.unwrap();
+    }
+    upstream.write(&ok_frames(3, b"paid")).await;
+    Reply::read(started).await.is_ok("paid");
+}
+
+#[tokio::test]
+async fn a_request_that_waits_for_a_dial_takes_a_connection_that_comes_free() {
+    let gateway = RawServer::new().await;
+    let relay = relay_before(&gateway, "timeouts: {connect: 1h}").await;
+    let mut client = relay.client(Wire::Http2).await;
+    let first = client.start(post("/", "x")).await;
+    let tls = tokio_rustls::TlsAcceptor::from(server_tls("http/1.1", false));
+    let mut upstream = tls.accept(gateway.accept().await).await.unwrap();
+    read_head(&mut upstream).await;
+    let second = client.start(post("/", "x")).await;
+    let _stalled_handshake = gateway.accept().await;
+    let answer = b"HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\ny";
+    upstream.write_all(answer).await.unwrap();
+    read_head(&mut upstream).await;
+    upstream.write_all(answer).await.unwrap();
+    for started in [first, second] {
+        Reply::read(started).await.is_ok("y");
+    }
+}

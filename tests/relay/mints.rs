@@ -84,7 +84,7 @@ async fn a_mint_that_is_down_holds_up_nothing_and_is_picked_up_later() {
     let mint = mint(Options { port, ..Wire::Http1.into() }, Some(gateway.origin())).await;
     relay.logs("gateway confirmed").await;
     drop(mint);
-    relay.reload(&format!("{routes}\nlimits: {{max_in_flight: 9}}")).await;
+    relay.reload(&format!("{routes}\ntimeouts: {{connect: 9s}}")).await;
     relay.ask(post("/m", "x")).await.is_ok("x");
 }
 

@@ -1,0 +1,114 @@
+//! The rest of an HTTP/2 body that did not arrive in one frame.
+//!
+//! Frames are taken from h2 as they come and packed into one buffer, while the sender gets its
+//! window back only as they are passed on. Left with h2, small frames would each pin a whole read
+//! buffer, and enough of them would make it close a connection that other clients share.
+
+use std::{
+    future::poll_fn,
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
+};
+
+use bytes::{Bytes, BytesMut};
+use h2::{FlowControl, RecvStream};
+use parking_lot::Mutex;
+use tokio::{sync::oneshot, time::timeout};
+
+use super::{LINGER_BYTES, LINGER_TIME, body::Cut};
+
+pub struct Inbox {
+    shared: Arc<Mutex<Shared>>,
+    window: FlowControl,
+    /// Dropping it tells the task that no one wants the rest.
+    _wanted: oneshot::Sender<()>,
+}
+
+/// What becomes of a body that is dropped before its end.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Unwanted {
+    Cancel,
+    /// Some clients take a reset for a failure, even after a whole answer.
+    Discard,
+}
+
+#[derive(Default)]
+struct Shared {
+    bytes: BytesMut,
+    end: Option<Result<(), Cut>>,
+    reader: Option<Waker>,
+}
+
+impl Inbox {
+    pub fn start(mut stream: RecvStream, first: &[u8], unwanted: Unwanted) -> Self {
+        let shared = Arc::new(Mutex::new(Shared { bytes: first.into(), ..Shared::default() }));
+        let (_wanted, dropped) = oneshot::channel();
+        let inbox = Self { shared: shared.clone(), window: stream.flow_control().clone(), _wanted };
+        tokio::spawn(async move {
+            tokio::select! {
+                biased;
+                () = poll_fn(|cx| collect(&mut stream, &shared, cx)) => {}
+                _ = dropped => if unwanted == Unwanted::Discard {
+                    let held = std::mem::take(&mut shared.lock().bytes).len();
+                    let _ = timeout(LINGER_TIME, discard(stream, held)).await;
+                }
+            }
+        });
+        inbox
+    }
+
+    /// All that has arrived, and whether that is the end. A piece of `missing` bytes would complete
+    /// the declared length, so it waits for the stream's end too: an HTTP/1.1 peer could not be
+    /// shown a reset after it.
+    pub fn poll_piece(
+        &mut self,
+        cx: &mut Context<'_>,
+        missing: Option<u64>,
+    ) -> Poll<Result<(Bytes, bool), Cut>> {
+        let mut shared = self.shared.lock();
+        let has_ended = matches!(shared.end, Some(Ok(())));
+        if !has_ended && (shared.bytes.is_empty() || missing == Some(shared.bytes.len() as u64)) {
+            if shared.end.is_some() {
+                return Poll::Ready(Err(Cut));
+            }
+            shared.reader = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        let piece = std::mem::take(&mut shared.bytes).freeze();
+        drop(shared);
+        let _ = self.window.release_capacity(piece.len());
+        Poll::Ready(Ok((piece, has_ended)))
+    }
+}
+
+fn collect(stream: &mut RecvStream, shared: &Mutex<Shared>, cx: &mut Context<'_>) -> Poll<()> {
+    loop {
+        let frame = ready!(stream.poll_data(cx)).transpose();
+        let has_ended = stream.is_end_stream();
+        let mut shared = shared.lock();
+        shared.end = match frame {
+            Ok(Some(piece)) => {
+                shared.bytes.extend_from_slice(&piece);
+                has_ended.then_some(Ok(()))
+            }
+            Ok(None) => Some(Ok(())),
+            Err(_) => Some(Err(Cut)),
+        };
+        if let Some(reader) = shared.reader.take() {
+            reader.wake();
+        }
+        if shared.end.is_some() {
+            return Poll::Ready(());
+        }
+    }
+}
+
+async fn discard(mut stream: RecvStream, mut length: usize) -> Option<()> {
+    let mut discarded = 0;
+    while discarded < LINGER_BYTES {
+        stream.flow_control().release_capacity(length).ok()?;
+        length = stream.data().await?.ok()?.len();
+        discarded += length as u64;
+    }
+    Some(())
+}
