@@ -27,6 +27,7 @@ use crate::{
     wire::{
         CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
         body::Inbound,
+        cork::Corked,
         inbox::Unwanted,
         pump::{Pump, Stopped},
         stream::Stream,
@@ -62,7 +63,7 @@ pub struct Hold {
     _seat: Seat,
 }
 
-type Driver = h2::client::Connection<Stream, Bytes>;
+type Driver = h2::client::Connection<Corked, Bytes>;
 
 impl Connection {
     pub async fn start(
@@ -182,7 +183,7 @@ async fn handshake(stream: Stream) -> Result<(SendRequest<Bytes>, Driver), Failu
         .max_header_list_size(2 * MAX_HEAD as u32)
         .max_send_buffer_size(SEND_BUFFER)
         .enable_push(false)
-        .handshake(stream);
+        .handshake(Corked::new(stream));
     let (sender, mut driver) = handshake.await.map_err(|error| failure(&error))?;
     poll_fn(|cx| match Pin::new(&mut driver).poll(cx) {
         Poll::Ready(ended) => {

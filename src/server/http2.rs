@@ -41,6 +41,14 @@ use crate::{
 /// How long an idle client has to acknowledge a GOAWAY.
 const GOODBYE: Duration = Duration::from_secs(1);
 
+#[derive(PartialEq)]
+enum Stage {
+    Serving,
+    SaidGoodbye,
+    /// The end of the last answer may still be unwritten.
+    Flushing,
+}
+
 pub async fn serve(
     server: &Server,
     mut stream: Stream,
@@ -80,7 +88,7 @@ async fn serve_streams(
     .await?;
 
     let mut streams = FuturesUnordered::new();
-    let (mut idle_since, mut has_served, mut said_goodbye) = (Some(accepted), false, false);
+    let (mut idle_since, mut has_served, mut stage) = (Some(accepted), false, Stage::Serving);
     poll_fn(|cx| {
         loop {
             while let Poll::Ready(next) = connection.poll_accept(cx) {
@@ -97,25 +105,32 @@ async fn serve_streams(
             // A client that keeps the socket full uses up the task's budget, which would stop timers.
             while let Poll::Ready(Some(_)) = pin!(unconstrained(streams.next())).poll(cx) {}
 
-            if said_goodbye || !server.is_draining() {
+            if stage != Stage::Serving || !server.is_draining() {
                 if !streams.is_empty() {
                     return Poll::Pending;
                 }
                 let (since, live) =
                     (*idle_since.get_or_insert_with(Instant::now), server.live.load());
-                let due = match (said_goodbye, has_served) {
-                    (true, _) if connection.has_streams() => since + live.relay.body_idle,
-                    (true, _) => since + GOODBYE,
-                    (false, true) => since + live.settings.keep_alive,
-                    (false, false) => head_due(server, accepted),
+                let due = match stage {
+                    Stage::Serving if has_served => since + live.settings.keep_alive,
+                    Stage::Serving => head_due(server, accepted),
+                    Stage::SaidGoodbye if !connection.has_streams() => since + GOODBYE,
+                    Stage::SaidGoodbye | Stage::Flushing => since + live.relay.body_idle,
                 };
                 std::task::ready!(alarm.poll_due(cx, due));
-                if said_goodbye {
-                    return Poll::Ready(None);
-                }
             }
-            connection.graceful_shutdown();
-            (idle_since, said_goodbye) = (None, true);
+            idle_since = None;
+            stage = match stage {
+                Stage::Serving => {
+                    connection.graceful_shutdown();
+                    Stage::SaidGoodbye
+                }
+                Stage::SaidGoodbye => {
+                    connection.abrupt_shutdown(Reason::NO_ERROR);
+                    Stage::Flushing
+                }
+                Stage::Flushing => return Poll::Ready(None),
+            };
         }
     })
     .await

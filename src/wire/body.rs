@@ -48,7 +48,7 @@ impl Inbound {
         };
         let source = match stream.is_end_stream() {
             true => Source::Whole(first),
-            false => Source::Http2(Inbox::start(stream, &first, unwanted)),
+            false => Source::Http2(Inbox::start(stream, first, unwanted)),
         };
         Self { source, declared, received: 0, ended: false }
     }

@@ -1,10 +1,11 @@
 //! The rest of an HTTP/2 body that did not arrive in one frame.
 //!
-//! Frames are taken from h2 as they come and packed into one buffer, while the sender gets its
-//! window back only as they are passed on. Left with h2, small frames would each pin a whole read
-//! buffer, and enough of them would make it close a connection that other clients share.
+//! Frames are taken from h2 as they come, and small ones are packed together, while the sender
+//! gets its window back only as they are passed on. Left with h2, each small frame would pin a
+//! whole read buffer, and enough of them would make it close a connection that others share.
 
 use std::{
+    collections::VecDeque,
     future::poll_fn,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
@@ -16,6 +17,9 @@ use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{LINGER_BYTES, LINGER_TIME, body::Cut};
+
+/// From this size on, a frame is worth the read buffer that it pins, and is not copied.
+const LARGE_FRAME: usize = 8 * 1024;
 
 pub struct Inbox {
     shared: Arc<Mutex<Shared>>,
@@ -34,14 +38,18 @@ pub enum Unwanted {
 
 #[derive(Default)]
 struct Shared {
-    bytes: BytesMut,
+    pieces: VecDeque<Bytes>,
+    /// The small frames that came after `pieces`.
+    packed: BytesMut,
+    length: usize,
     end: Option<Result<(), Cut>>,
     reader: Option<Waker>,
 }
 
 impl Inbox {
-    pub fn start(mut stream: RecvStream, first: &[u8], unwanted: Unwanted) -> Self {
-        let shared = Arc::new(Mutex::new(Shared { bytes: first.into(), ..Shared::default() }));
+    pub fn start(mut stream: RecvStream, first: Bytes, unwanted: Unwanted) -> Self {
+        let shared = Arc::new(Mutex::new(Shared::default()));
+        shared.lock().push(first);
         let (_wanted, dropped) = oneshot::channel();
         let inbox = Self { shared: shared.clone(), window: stream.flow_control().clone(), _wanted };
         tokio::spawn(async move {
@@ -49,7 +57,7 @@ impl Inbox {
                 biased;
                 () = poll_fn(|cx| collect(&mut stream, &shared, cx)) => {}
                 _ = dropped => if unwanted == Unwanted::Discard {
-                    let held = std::mem::take(&mut shared.lock().bytes).len();
+                    let held = std::mem::take(&mut *shared.lock()).length;
                     let _ = timeout(LINGER_TIME, discard(stream, held)).await;
                 }
             }
@@ -57,7 +65,7 @@ impl Inbox {
         inbox
     }
 
-    /// All that has arrived, and whether that is the end. A piece of `missing` bytes would complete
+    /// The next piece, and whether it is the last. A piece of `missing` bytes would complete
     /// the declared length, so it waits for the stream's end too: an HTTP/1.1 peer could not be
     /// shown a reset after it.
     pub fn poll_piece(
@@ -67,17 +75,37 @@ impl Inbox {
     ) -> Poll<Result<(Bytes, bool), Cut>> {
         let mut shared = self.shared.lock();
         let has_ended = matches!(shared.end, Some(Ok(())));
-        if !has_ended && (shared.bytes.is_empty() || missing == Some(shared.bytes.len() as u64)) {
+        let next = shared.pieces.front().map_or(shared.packed.len(), Bytes::len);
+        if !has_ended && (next == 0 || missing == Some(next as u64)) {
             if shared.end.is_some() {
                 return Poll::Ready(Err(Cut));
             }
             shared.reader = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        let piece = std::mem::take(&mut shared.bytes).freeze();
+        let piece = shared
+            .pieces
+            .pop_front()
+            .unwrap_or_else(|| std::mem::take(&mut shared.packed).freeze());
+        shared.length -= piece.len();
+        let is_last = has_ended && shared.length == 0;
         drop(shared);
         let _ = self.window.release_capacity(piece.len());
-        Poll::Ready(Ok((piece, has_ended)))
+        Poll::Ready(Ok((piece, is_last)))
+    }
+}
+
+impl Shared {
+    fn push(&mut self, frame: Bytes) {
+        self.length += frame.len();
+        let is_large = frame.len() >= LARGE_FRAME;
+        if !self.packed.is_empty() && (is_large || self.packed.len() >= LARGE_FRAME) {
+            self.pieces.push_back(std::mem::take(&mut self.packed).freeze());
+        }
+        match is_large {
+            true => self.pieces.push_back(frame),
+            false => self.packed.extend_from_slice(&frame),
+        }
     }
 }
 
@@ -88,7 +116,7 @@ fn collect(stream: &mut RecvStream, shared: &Mutex<Shared>, cx: &mut Context<'_>
         let mut shared = shared.lock();
         shared.end = match frame {
             Ok(Some(piece)) => {
-                shared.bytes.extend_from_slice(&piece);
+                shared.push(piece);
                 has_ended.then_some(Ok(()))
             }
             Ok(None) => Some(Ok(())),

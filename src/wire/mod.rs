@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod body;
+pub mod cork;
 pub mod inbox;
 pub mod progress;
 pub mod pump;
@@ -27,8 +28,8 @@ pub const STREAM_WINDOW: u32 = 256 * 1024;
 /// Room for every stream's window, so that stalled streams cannot block the others.
 pub const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * STREAM_WINDOW;
 
-/// What one body may have waiting to be written.
-pub const SEND_BUFFER: usize = 128 * 1024;
+/// What one body may have waiting to be written. HTTP/1 also reads heads into this much.
+pub const SEND_BUFFER: usize = MAX_HEAD;
 
 /// Bounds on reading what a client still sends after it has been answered.
 pub const LINGER_BYTES: u64 = 32 * 1024 * 1024;

@@ -254,7 +254,7 @@ fn write_slices(
 /// would look stalled. Accepted sockets inherit this from their listener.
 pub fn limit_unsent(socket: socket2::SockRef<'_>) {
     #[cfg(target_os = "linux")]
-    let _ = socket.set_tcp_notsent_lowat(super::SEND_BUFFER as u32);
+    let _ = socket.set_tcp_notsent_lowat(2 * super::SEND_BUFFER as u32);
 }
 
 fn prepend(unread: &mut Bytes, bytes: &[u8]) {
