@@ -23,6 +23,7 @@ use super::{
     Server,
     alarm::Alarm,
     connection::{head_due, linger},
+    doorbell::Doorbell,
 };
 use crate::{
     client_id::Peer,
@@ -87,11 +88,12 @@ async fn serve_streams(
     })
     .await?;
 
-    let mut streams = FuturesUnordered::new();
+    let (mut streams, doorbell) = (FuturesUnordered::new(), Doorbell::new().await);
     let (mut idle_since, mut has_served, mut stage) = (Some(accepted), false, Stage::Serving);
     poll_fn(|cx| {
         loop {
-            while let Poll::Ready(next) = connection.poll_accept(cx) {
+            let mut rung = doorbell.answer();
+            while let Some(Poll::Ready(next)) = rung.as_mut().map(|cx| connection.poll_accept(cx)) {
                 let Some(Ok((request, mut respond))) = next else {
                     return Poll::Ready(next.is_none().then_some(()));
                 };
@@ -119,6 +121,7 @@ async fn serve_streams(
                 };
                 std::task::ready!(alarm.poll_due(cx, due));
             }
+            doorbell.ring();
             idle_since = None;
             stage = match stage {
                 Stage::Serving => {

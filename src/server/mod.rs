@@ -5,6 +5,7 @@ mod acme_cache;
 mod admin;
 mod alarm;
 mod connection;
+mod doorbell;
 mod http1;
 mod http1_watch;
 mod http2;
