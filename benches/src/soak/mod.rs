@@ -1,6 +1,7 @@
 //! The soak test. Each part starts a fresh relay, and reports figures against their bounds.
 
 mod clients;
+mod floods;
 mod gateways;
 mod message;
 mod mixed;
@@ -24,7 +25,7 @@ const PART_TIME_LIMIT: Duration = Duration::from_secs(30 * 60);
 pub struct Options {
     /// Run only these parts
     #[arg(long, value_delimiter = ',', value_name = "PART,...")]
-    #[arg(default_value = "mixed,stream,clients")]
+    #[arg(default_value = "mixed,stream,clients,floods")]
     only: Vec<Part>,
     /// How many mixed requests, and how many distinct clients
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
@@ -43,6 +44,8 @@ enum Part {
     Stream,
     /// The memory that the rate limiter needs for distinct clients
     Clients,
+    /// The memory that floods of HTTP/2 resets and CONTINUATION frames add
+    Floods,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -56,6 +59,7 @@ pub async fn run(options: Options) -> Result<()> {
         let running = async {
             match part {
                 Part::Mixed => mixed::run(&program, options.requests, &mut report).await,
+                Part::Floods => floods::run(&program, &mut report).await,
                 Part::Stream => stream::run(&program, &mut report).await,
                 Part::Clients => clients::run(&program, options.requests, &mut report).await,
             }
