@@ -22,8 +22,9 @@ use crate::client::{Connection, REQUEST_TYPE};
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 const SATURATED_TIME: Duration = Duration::from_secs(1);
-const PACED_WARM_UP_REQUESTS: u32 = 500;
-const PACED_REQUESTS: u32 = 5_000;
+/// Long enough for gateway pools to have grown, which is not what the percentiles are about.
+const PACED_WARM_UP_REQUESTS: u32 = 5_000;
+const PACED_REQUESTS: u32 = 15_000;
 
 pub async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
     let client =

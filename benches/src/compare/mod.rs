@@ -37,7 +37,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     #[arg(default_value = "relay,nginx,haproxy,envoy")]
     contenders: Vec<Contender>,
-    /// Turns for each contender in each scenario [default: 1 to 5, by scenario]
+    /// Turns for each contender in each scenario [default: 1 to 9, by scenario]
     #[arg(long, value_name = "N")]
     rounds: Option<std::num::NonZeroUsize>,
     /// Profile the relay's turns with `perf record -g`; the file keeps the last one

@@ -46,7 +46,7 @@ const H1: Scenario = Scenario {
     name: "h1",
     title: "1 KiB each way, 64 connections, HTTP/1.1 on both legs",
     load: Load::KeepAlive { requests: 16_000 },
-    rounds: 5,
+    rounds: 9,
     baselines: &[],
     client_http: Http::One,
     gateway_http: Http::One,
@@ -116,7 +116,6 @@ pub const SCENARIOS: &[Scenario] = &[
         name: "connections-640",
         title: "640 connections",
         baselines: &[SCALING.name],
-        rounds: 1,
         connections: 640,
         ..SCALING
     },
@@ -134,7 +133,6 @@ pub const SCENARIOS: &[Scenario] = &[
         title: "Beside 4,000 waiting long polls",
         load: Load::BesideLongPolls,
         baselines: &[SCALING.name, "latency"],
-        rounds: 1,
         ..SCALING
     },
     Scenario {
