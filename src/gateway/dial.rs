@@ -297,6 +297,11 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_name_with_no_address_is_a_dns_error() {
+        assert_eq!(dialler(1, None, &[&[]]).0.connect().await.err(), Some(Failure::Dns));
+    }
+
+    #[tokio::test]
     async fn a_dead_first_address_does_not_use_up_the_timeout() {
         let (_live, port) = listener().await;
         // With its backlog full, a listener leaves new handshakes unanswered.

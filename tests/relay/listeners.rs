@@ -125,9 +125,15 @@ async fn a_unix_socket_replaces_a_stale_one_and_is_removed_at_exit() {
 }
 
 #[tokio::test]
-async fn the_systems_roots_are_trusted() {
+async fn the_systems_roots_are_trusted_and_bundled_ones_stand_in_for_none() {
     let gateway = Gateway::echo(Wire::Http2Tls).await;
     let config = format!("routes: [{{gateway: '{}/x'}}]", gateway.origin());
     let relay = Folder::new().serve_with(&config, &[("SSL_CERT_FILE", "ca.pem")]).await;
     relay.ask(post("/", "x")).await.is_ok("x");
+    assert!(!relay.log().contains("bundled"));
+
+    let none = [("SSL_CERT_FILE", "absent"), ("SSL_CERT_DIR", "absent")];
+    let relay = Folder::new().serve_with(&config, &none).await;
+    relay.logs("using the bundled ones").await;
+    relay.ask(post("/", "x")).await.is_problem(502, "tls_certificate_error");
 }
