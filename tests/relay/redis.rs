@@ -117,7 +117,13 @@ async fn redis_sees_no_address_no_secret_and_no_flood() {
     let mut monitor = redis.send("MONITOR").await;
     soon(monitor.read_exact(&mut [0; 10])).await.unwrap();
     assert_eq!(admitted(&relays, 77, 50).await, 3);
-    assert!(redis.ask("INFO keyspace").await.contains("keys=1,expires=1"));
+    let keys = redis.ask("KEYS *").await;
+    let keys: Vec<&str> =
+        keys.lines().filter(|line| line.starts_with("oblivious-relay:")).collect();
+    assert_eq!(keys.len(), 1);
+    let life = redis.ask(&format!("TTL {}", keys[0])).await;
+    let seconds: u32 = life.lines().find_map(|line| line.strip_prefix(':')?.parse().ok()).unwrap();
+    assert!((10_700..=10_800).contains(&seconds), "it expires when its three hours have refilled");
     redis.ask("SHUTDOWN").await;
     let seen = read_until_closed(&mut monitor).await;
     assert_eq!(seen.matches("EVALSHA").count(), 3);
