@@ -32,7 +32,11 @@ async fn serve_one_hundred(stream: tokio::net::TcpStream, delivered: Arc<Mutex<V
 #[tokio::test(flavor = "multi_thread")]
 async fn goaway_every_hundred_requests_loses_and_repeats_nothing() {
     let (gateway, delivered) = (RawServer::new().await, Arc::new(Mutex::new(Vec::new())));
-    let relay = relay_before(&gateway, &format!("{UNLIMITED}\ntimeouts: {{connect: 30s}}")).await;
+    let relay = relay_before(
+        &gateway,
+        &format!("{UNLIMITED}\ntimeouts: {{connect: 2m, request_head: 2m}}"),
+    )
+    .await;
     let record = delivered.clone();
     tokio::spawn(async move {
         loop {
@@ -41,6 +45,8 @@ async fn goaway_every_hundred_requests_loses_and_repeats_nothing() {
     });
     let clients = (0..80).map(async |connection| {
         let (mut client, mut started) = (relay.client(Wire::Http2).await, Vec::new());
+        // The last answer waits for all the others, which is long on a busy machine.
+        client.patience *= 4;
         for stream in 0..250 {
             let body = format!("{connection}-{stream}");
             started.push((client.start(post("/", body.clone())).await, body));

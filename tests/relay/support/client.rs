@@ -28,6 +28,8 @@ pub enum Wire {
 }
 
 pub struct Client {
+    /// For the head of each answer.
+    pub patience: Duration,
     sender: Sender,
     _connection: AbortOnDropHandle<()>,
 }
@@ -121,7 +123,7 @@ impl Client {
             let (sender, connection) = http1::handshake(io).await.unwrap();
             (Sender::Http1(sender), tokio::spawn(async { drop(connection.with_upgrades().await) }))
         };
-        Self { sender, _connection: AbortOnDropHandle::new(task) }
+        Self { patience: GIVE_UP, sender, _connection: AbortOnDropHandle::new(task) }
     }
 
     /// Sends the request now, whether or not its answer is awaited.
@@ -134,7 +136,7 @@ impl Client {
             Sender::Http1(sender) => {
                 request.headers_mut().insert("host", host);
                 let _ = soon(sender.ready()).await;
-                tokio::spawn(soon(sender.send_request(request)))
+                tokio::spawn(within(self.patience, sender.send_request(request)))
             }
             Sender::Http2(sender) => {
                 if request.uri().authority().is_none() {
@@ -143,7 +145,7 @@ impl Client {
                             .parse()
                             .unwrap();
                 }
-                tokio::spawn(soon(sender.send_request(request)))
+                tokio::spawn(within(self.patience, sender.send_request(request)))
             }
         })
     }

@@ -28,9 +28,14 @@ impl<T: tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin> Io for T {}
 
 #[track_caller]
 pub fn soon<T>(event: impl Future<Output = T>) -> impl Future<Output = T> {
+    within(GIVE_UP, event)
+}
+
+#[track_caller]
+fn within<T>(patience: Duration, event: impl Future<Output = T>) -> impl Future<Output = T> {
     let place = std::panic::Location::caller();
     async move {
-        tokio::time::timeout(GIVE_UP, event)
+        tokio::time::timeout(patience, event)
             .await
             .unwrap_or_else(|_| panic!("gave up waiting at {place}"))
     }
