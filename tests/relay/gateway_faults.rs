@@ -32,11 +32,9 @@ async fn serve_one_hundred(stream: tokio::net::TcpStream, delivered: Arc<Mutex<V
 #[tokio::test(flavor = "multi_thread")]
 async fn goaway_every_hundred_requests_loses_and_repeats_nothing() {
     let (gateway, delivered) = (RawServer::new().await, Arc::new(Mutex::new(Vec::new())));
-    let relay = relay_before(
-        &gateway,
-        &format!("{UNLIMITED}\ntimeouts: {{connect: 2m, request_head: 2m}}"),
-    )
-    .await;
+    // This mock answers no PING, and a busy machine must not run into any timeout.
+    let patient = "timeouts: {connect: 1h, request_head: 1h, body_idle: 1h}\ngateway_connections: {ping_interval: 1h}";
+    let relay = relay_before(&gateway, &format!("{UNLIMITED}\n{patient}")).await;
     let record = delivered.clone();
     tokio::spawn(async move {
         loop {
