@@ -1,6 +1,6 @@
 //! `demo`.
 
-use std::{error::Error as StdError, net::SocketAddr, sync::Arc, time::Duration};
+use std::{error::Error as StdError, net::SocketAddr, time::Duration};
 
 use clap::Args;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -8,9 +8,10 @@ use serde_json::json;
 
 use super::{Error, say};
 use crate::{
-    config::{self, ListenAddress, Transport},
+    config::{self, ListenAddress},
     demo::{gateway::ToyGateway, wallet},
     gateway::{Connector, Pools},
+    relay::headers::WHOLE_TYPE,
     server::Running,
     wire::url::Url,
 };
@@ -77,13 +78,12 @@ async fn show_one_request(
 ) -> Result<String, Box<dyn StdError>> {
     let mut keys = wallet::read_keys(&gateway.keys).ok_or("the keys cannot be read")?;
     let (sealed, opener) = wallet::seal_get(&mut keys, &Url::parse(TARGET)?)?;
-    let fields = [("content-type", "message/ohttp-req")].into_iter().chain(TELLTALES);
+    let fields = [("content-type", WHOLE_TYPE)].into_iter().chain(TELLTALES);
     let sent: HeaderMap = fields
         .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)))
         .collect();
 
-    let relay = Connector::new(&Pools::new(), Arc::new(Transport::default()))
-        .endpoint(Url::parse(relay_url)?)?;
+    let relay = Connector::trusting(&Pools::new(), Vec::new()).endpoint(Url::parse(relay_url)?)?;
     let answer = relay
         .fetch(Method::POST, &sent, sealed.clone().into(), 64 * 1024, Duration::from_secs(10))
         .await?;

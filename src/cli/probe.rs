@@ -1,6 +1,6 @@
 //! `probe`.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
 use bytes::Bytes;
 use clap::Args;
@@ -16,11 +16,11 @@ use super::{
     report::{Problem, Report},
 };
 use crate::{
-    config::{self, ClientTls, Mistakes, Transport},
+    config::{self, Mistakes},
     demo::wallet::{self, Opened},
     failure::Failure,
     gateway::{Connector, Fetched, KEYS_TYPE, Pools},
-    relay::wallet_url,
+    relay::{headers::WHOLE_TYPE, wallet_url},
     wire::url::{Url, WELL_KNOWN_GATEWAY},
 };
 
@@ -78,16 +78,12 @@ impl Probe {
             pem.and_then(|pem| config::read_roots(&pem))
                 .map_err(|why| format!("--ca-file: {} {why}", path.display()))
         });
-        let tls =
-            ClientTls { extra_roots: extra_roots.transpose()?.unwrap_or_default(), identity: None };
+        let extra_roots = extra_roots.transpose()?.unwrap_or_default();
         Ok(Self {
             relay: url("RELAY_URL", &arguments.relay_url)?,
             target: url("--target", &arguments.target)?,
             keys: arguments.keys.as_deref().map(|text| url("--keys", text)).transpose()?,
-            connector: Connector::new(
-                &Pools::new(),
-                Arc::new(Transport { tls, ..Transport::default() }),
-            ),
+            connector: Connector::trusting(&Pools::new(), extra_roots),
         })
     }
 
@@ -166,8 +162,7 @@ impl Probe {
     }
 
     async fn post(&self, sealed: Vec<u8>) -> Result<(Fetched, String), Problem> {
-        let headers =
-            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("message/ohttp-req"))]);
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(WHOLE_TYPE))]);
         let answer = self.fetch(&self.relay, Method::POST, &headers, sealed.into()).await?;
         match relay_problem(&answer) {
             Some(problem) => Err(problem),

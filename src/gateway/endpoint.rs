@@ -7,6 +7,7 @@ use http::{
     HeaderMap, HeaderValue, Method, Response, StatusCode,
     header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE},
 };
+use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
 use super::{
@@ -17,7 +18,7 @@ use super::{
     upload::Upload,
 };
 use crate::{
-    config::Transport,
+    config::{ClientTls, Transport},
     failure::Failure,
     wire::{
         body::{Cut, Inbound},
@@ -53,6 +54,12 @@ pub struct Fetched {
 impl Connector {
     pub fn new(pools: &Arc<Pools>, transport: Arc<Transport>) -> Self {
         Self { pools: pools.clone(), transport, query: None, token: None }
+    }
+
+    /// For the relay's own errands, with default settings and no credentials.
+    pub fn trusting(pools: &Arc<Pools>, extra_roots: Vec<CertificateDer<'static>>) -> Self {
+        let tls = ClientTls { extra_roots, identity: None };
+        Self::new(pools, Arc::new(Transport { tls, ..Transport::default() }))
     }
 
     /// For the origins that the operator wrote in a route whose URL is `url`.

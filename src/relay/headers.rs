@@ -13,7 +13,7 @@ use crate::{
     wire::{MAX_HEAD, is_media_type},
 };
 
-const WHOLE_TYPE: &str = "message/ohttp-req";
+pub const WHOLE_TYPE: &str = "message/ohttp-req";
 const CHUNKED_TYPE: &str = "message/ohttp-chunked-req";
 static INCREMENTAL: HeaderName = HeaderName::from_static("incremental");
 

@@ -29,7 +29,7 @@ use crate::{
     client_id::{self, Peer},
     config::{HEALTH_PATH, NO_ROUTE, POLICY_PATH, RelaySettings},
     failure::Failure,
-    gateway::{Gateway, Pools},
+    gateway::{Gateway, Pools, purposes},
     limit::{Buckets, RateLimits, SharedLimits},
     telemetry::{METRICS, Outcome, RouteReport},
     wire::url::Origin,
@@ -247,7 +247,7 @@ impl Relay {
                     .unwrap_or_default()
                     .split('&')
                     .filter_map(|pair| pair.split('=').next());
-                Ok(if names.any(|name| name == "allowed_purposes") {
+                Ok(if names.any(|name| name == purposes::QUERY) {
                     Wish::Purposes
                 } else {
                     Wish::Keys

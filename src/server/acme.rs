@@ -25,7 +25,7 @@ use super::{
     tls::Certificates,
 };
 use crate::{
-    config::{Acme, ClientTls, Identity, Transport},
+    config::{Acme, Identity},
     gateway::{Connector, Pools},
     wire::url::Url,
 };
@@ -65,8 +65,7 @@ impl Renewer {
     }
 
     pub async fn run(self, pools: Arc<Pools>) {
-        let tls = ClientTls { extra_roots: self.settings.roots.clone(), identity: None };
-        let connector = Connector::new(&pools, Arc::new(Transport { tls, ..Transport::default() }));
+        let connector = Connector::trusting(&pools, self.settings.roots.clone());
         let (domains, mut retry) = (self.settings.domains.join(","), FIRST_RETRY);
         loop {
             // The wall clock is asked again every hour, since a suspended machine's timers stop.
