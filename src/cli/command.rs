@@ -1,6 +1,6 @@
 //! The commands, and their exit statuses.
 
-use std::{io::Write, process::ExitCode};
+use std::{fs, io::Write, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
@@ -51,6 +51,9 @@ enum Command {
     /// Print shell completions
     #[command(after_help = "Example:\n  source <(oblivious-relay completions bash)")]
     Completions { shell: clap_complete::Shell },
+    /// For packagers: write the man pages into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 /// Runs the command in the process's arguments.
@@ -81,6 +84,9 @@ pub fn run() -> ExitCode {
             say(String::from_utf8_lossy(&script));
             Ok(())
         }
+        Command::ManPages { folder } => fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
+            .map_err(|error| format!("cannot write to {}: {error}", folder.display()).into()),
     };
     let (status, lines) = match result {
         Ok(()) => (0, Vec::new()),
