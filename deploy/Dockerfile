@@ -1,10 +1,9 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t oblivious-relay .
 
-FROM rust:1-bookworm AS build
+FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --bin oblivious-relay \
- && deploy/image-root.sh target/release/oblivious-relay /out
+RUN deploy/build-static /oblivious-relay && deploy/image-root.sh /oblivious-relay /out LICENSE
 
 FROM scratch
 COPY --from=build /out/root /
