@@ -1,11 +1,10 @@
-"""The Dockerfile's final stage, built around a local binary, and pods made from it."""
+"""The released image, and pods made from it."""
 
 import json
-import re
 import tempfile
 from pathlib import Path
 
-from support import BINARY, DEPLOY, run
+from support import released, run
 
 # What a runtime does for a read-only root, in a mount namespace that ends with the process.
 ENTER = """
@@ -19,17 +18,8 @@ exec chroot --userspec="$user" --groups="${user#*:}" "$root" "$@"
 class Image:
     def __init__(self, directory):
         self.directory = directory
-        dockerfile = DEPLOY / "Dockerfile"
-        # The build stage needs a registry, so only its last step is run, here.
-        script, out = re.search(
-            r"&& (\S+) target/release/oblivious-relay /(\S+)", dockerfile.read_text()
-        ).groups()
-        run(DEPLOY.parent / script, BINARY, directory / "build" / out)
-        self.buildah(
-            *("build", "--isolation=chroot", "--pull-never", "--tag=relay"),
-            f"--build-context=build={directory / 'build'}",
-            *("--file", dockerfile, DEPLOY.parent),
-        )
+        archive = f"docker-archive:{released('*.image.tar')}"
+        self.buildah("tag", self.buildah("pull", "--quiet", archive), "relay")
         inspected = json.loads(self.buildah("inspect", "--type=image", "relay"))
         self.config = inspected["OCIv1"]["config"]
 

@@ -10,8 +10,14 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy"
-BINARY = Path(os.environ["RELAY_BINARY"])
+RELEASE = Path(os.environ["RELEASE"])
+BINARY = Path(os.environ["UNPACKED"]) / "bin/oblivious-relay"
 DEADLINE = 20
+
+
+def released(pattern):
+    [file] = RELEASE.glob(pattern)
+    return file
 
 
 def run(*command, **options):

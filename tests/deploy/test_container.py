@@ -40,7 +40,7 @@ def test_the_image_holds_one_program_and_its_user_owns_only_the_state(image):
     programs = [
         name
         for name, path in paths.items()
-        if path.is_file() and path.stat().st_mode & 0o111 and ".so" not in name
+        if path.is_file() and path.stat().st_mode & 0o111
     ]
     assert programs == image.config["Entrypoint"]
 
@@ -65,9 +65,14 @@ def test_buildah_runs_the_image(image):
     [
         ({"resolv.conf": f"nameserver {NAME_SERVER}"}, True, None),
         ({"hosts": "127.0.0.1 gateway.test"}, True, None),
+        (
+            {"hosts": "127.0.0.1 gateway.test", "nsswitch.conf": "hosts: mdns"},
+            True,
+            None,
+        ),
         ({"hosts": "127.0.0.1 gateway.test"}, False, "tls_certificate_error"),
     ],
-    ids=["dns", "hosts-file", "unknown-ca"],
+    ids=["dns", "hosts-file", "loads-no-resolver", "unknown-ca"],
 )
 def test_a_read_only_container_resolves_names_and_reads_its_roots(
     image, spawn, pki, resolver, trusted, proxy_status

@@ -1,4 +1,4 @@
-"""The systemd unit. No service manager runs here, so its commands are run as one would."""
+"""The units' sandbox. Their commands are run as systemd would run them, so that they can be traced."""
 
 import json
 import os
