@@ -17,6 +17,6 @@ jobs:
       # The deployment and interoperability tests make network namespaces and images.
       options: --privileged
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: git config --global --add safe.directory "$PWD"
       - run: bash .ci/run
