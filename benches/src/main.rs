@@ -3,6 +3,7 @@
 mod client;
 mod compare;
 mod gateway;
+mod latency;
 mod process;
 mod report;
 mod soak;

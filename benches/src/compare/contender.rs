@@ -69,6 +69,7 @@ impl Contender {
     pub fn configure(
         self,
         scenario: &Scenario,
+        options: &Options,
         port: u16,
         gateway_port: u16,
         workspace: &Workspace,
@@ -102,13 +103,17 @@ impl Contender {
             Http::Two => "http2_protocol_options",
         };
         let buffer_bytes = scenario.body_bytes.clamp(16 * 1024, 64 * 1024);
+        let workers = match self {
+            Self::Relay | Self::Baseline => options.workers.get(),
+            _ => scenario.cores,
+        };
         let values = [
             ("@ROUTES@", routes.clone()),
             ("@PORT@", port.to_string()),
             ("@GATEWAY_PORT@", gateway_port.to_string()),
             ("@GATEWAY_ALPN@", scenario.gateway_http.alpn().into()),
             ("@GATEWAY_OPTIONS@", gateway_options.into()),
-            ("@WORKERS@", scenario.workers.to_string()),
+            ("@WORKERS@", workers.to_string()),
             ("@CONNECTIONS@", connections.to_string()),
             ("@SOCKETS@", (connections * 5 / 2).to_string()),
             ("@BUFFER_BYTES@", buffer_bytes.to_string()),

@@ -1,30 +1,27 @@
 //! The measurements, and the built-in client that drives those that h2load cannot.
 
-use std::cell::{Cell, RefCell};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::cell::Cell;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures_util::future::{FutureExt, try_join_all};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
-use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::DropGuard;
 
 use super::h2load;
-use super::scenario::{IDLE_CONNECTIONS, LONG_POLLS, Load, PACED_REQUESTS_PER_SECOND, route_path};
+use super::scenario::{IDLE_CONNECTIONS, LONG_POLLS, Load, route_path};
 use super::table::Metric;
 use super::turn::{Turn, until};
 use crate::client::{Connection, REQUEST_TYPE};
+use crate::latency::Latencies;
 
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 const SATURATED_TIME: Duration = Duration::from_secs(1);
-/// Long enough for gateway pools to have grown, which is not what the percentiles are about.
-const PACED_WARM_UP_REQUESTS: u32 = 5_000;
-const PACED_REQUESTS: u32 = 15_000;
+const PACED_TIME: Duration = Duration::from_secs(3);
 
 pub async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
     let client =
@@ -76,27 +73,14 @@ impl Client<'_> {
         Ok(tokio::try_join!(try_join_all(sending), measuring)?.1)
     }
 
-    /// Requests fall due evenly, whether or not earlier ones are answered, and one that has to
-    /// wait for a free connection counts the wait.
     async fn paced_latency(&self) -> Result<Vec<(Metric, f64)>> {
-        let held = self.hold(self.turn.scenario.connections).await?;
-        let connections = held.release().await?;
-        let due = Mutex::new(ticks(PACED_WARM_UP_REQUESTS + PACED_REQUESTS));
-        let latencies = RefCell::new(Vec::new());
-        try_join_all(connections.iter().map(async |connection| {
-            loop {
-                let Some(since) = due.lock().await.recv().await else {
-                    return anyhow::Ok(());
-                };
-                self.request(connection).await?;
-                latencies.borrow_mut().push(since.elapsed());
-            }
-        }))
-        .await?;
-        let mut latencies = latencies.take().split_off(PACED_WARM_UP_REQUESTS as usize);
-        latencies.sort();
-        let percentile = |rank: usize| latencies[latencies.len() * rank / 100].as_secs_f64() * 1e6;
-        Ok(vec![(Metric::P50, percentile(50)), (Metric::P99, percentile(99))])
+        let connections = self.hold(self.turn.scenario.connections).await?.release().await?;
+        let request = async |connection: &Connection| self.request(connection).await;
+        let latencies = Latencies::measure(&connections, PACED_TIME, request).await?;
+        Ok(vec![
+            (Metric::P50, latencies.percentile(50.0)),
+            (Metric::P99, latencies.percentile(99.0)),
+        ])
     }
 
     async fn beside_long_polls(&self) -> Result<Vec<(Metric, f64)>> {
@@ -173,18 +157,4 @@ impl Held {
         drop(self.guard);
         self.requests.join_all().await.into_iter().collect()
     }
-}
-
-/// A thread keeps the pace, because tokio's timers would bunch requests into whole milliseconds.
-fn ticks(count: u32) -> mpsc::UnboundedReceiver<Instant> {
-    let (sender, receiver) = mpsc::unbounded_channel();
-    thread::spawn(move || {
-        let start = Instant::now();
-        (0..count).try_for_each(|tick| {
-            let due = start + Duration::from_secs(1) * tick / PACED_REQUESTS_PER_SECOND;
-            thread::sleep(due.saturating_duration_since(Instant::now()));
-            sender.send(Instant::now())
-        })
-    });
-    receiver
 }

@@ -7,6 +7,7 @@ mod scenario;
 mod table;
 mod turn;
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -39,7 +40,10 @@ pub struct Options {
     contenders: Vec<Contender>,
     /// Turns for each contender in each scenario [default: 1 to 9, by scenario]
     #[arg(long, value_name = "N")]
-    rounds: Option<std::num::NonZeroUsize>,
+    rounds: Option<NonZeroUsize>,
+    /// The relay's workers. A peer has one for each core that the scenario gives it
+    #[arg(long, value_name = "N", default_value = "2")]
+    workers: NonZeroUsize,
     /// Profile the relay's turns with `perf record -g`; the file keeps the last one
     #[arg(long, value_name = "FILE")]
     perf: Option<PathBuf>,
@@ -68,8 +72,7 @@ pub async fn run(options: Options) -> Result<()> {
         for round in 1..=options.rounds.map_or(scenario.rounds, usize::from) {
             for &contender in &order {
                 let label = format!("{}, round {round}, {}", scenario.name, contender.name());
-                let program = contender.program(&options)?;
-                let turn = Turn::start(scenario, contender, &program, &cores, &workspace).await;
+                let turn = Turn::start(scenario, contender, &options, &cores, &workspace).await;
                 let turn = turn.context(label.clone())?;
                 let figures = match &options.perf {
                     Some(file) if contender == Contender::Relay => profile(&turn, file).await,

@@ -16,7 +16,8 @@ pub struct Scenario {
     pub connections: usize,
     pub body_bytes: usize,
     pub routes: usize,
-    pub workers: usize,
+    /// A peer has a worker for each.
+    pub cores: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,7 +41,6 @@ pub enum Load {
 
 pub const IDLE_CONNECTIONS: usize = 10_000;
 pub const LONG_POLLS: usize = 4_000;
-pub const PACED_REQUESTS_PER_SECOND: u32 = 5_000;
 
 const H1: Scenario = Scenario {
     name: "h1",
@@ -53,7 +53,7 @@ const H1: Scenario = Scenario {
     connections: 64,
     body_bytes: 1024,
     routes: 1,
-    workers: 1,
+    cores: 1,
 };
 
 const SCALING: Scenario = Scenario {
@@ -98,10 +98,10 @@ pub const SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "workers-2",
-        title: "2 workers, otherwise as the first row",
+        title: "2 cores and 2 workers each, otherwise as the first row",
         baselines: &[H1.name],
         rounds: 3,
-        workers: 2,
+        cores: 2,
         ..H1
     },
     SCALING,
@@ -137,9 +137,17 @@ pub const SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "idle",
-        title: "10,000 TLS connections, each after one request",
+        title: "10,000 HTTP/1.1 TLS connections, each after one request",
         load: Load::Idle,
         rounds: 1,
+        ..H1
+    },
+    Scenario {
+        name: "idle-h2",
+        title: "10,000 HTTP/2 TLS connections, each after one request",
+        load: Load::Idle,
+        rounds: 1,
+        client_http: Http::Two,
         ..H1
     },
     Scenario {

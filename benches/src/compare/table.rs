@@ -2,7 +2,7 @@
 
 use super::contender::Contender;
 use super::scenario::Scenario;
-use crate::report::{print_header, print_row};
+use crate::report::{median, print_header, print_row};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Metric {
@@ -78,10 +78,4 @@ fn row(
         _ => "–".into(),
     });
     Some(cells)
-}
-
-fn median(mut values: Vec<f64>) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    let upper = values.get(values.len() / 2)?;
-    Some((values[(values.len() - 1) / 2] + upper) / 2.0)
 }

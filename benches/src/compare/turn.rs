@@ -1,7 +1,6 @@
 //! One contender's turn at one scenario: a fresh process in front of a fresh gateway.
 
 use std::io;
-use std::path::Path;
 use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -13,6 +12,7 @@ use hyper::{Request, Version};
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::Options;
 use super::contender::Contender;
 use super::scenario::Scenario;
 use crate::client::{Endpoint, Http, whole};
@@ -40,7 +40,7 @@ impl<'a> Turn<'a> {
     pub async fn start(
         scenario: &'a Scenario,
         contender: Contender,
-        program: &Path,
+        options: &Options,
         cores: &[usize],
         workspace: &'a Workspace,
     ) -> Result<Self> {
@@ -52,12 +52,12 @@ impl<'a> Turn<'a> {
         })?;
 
         let [port] = free_ports()?;
-        let arguments = contender.configure(scenario, port, gateway.port, workspace)?;
-        let cores = cores.iter().take(scenario.workers);
+        let arguments = contender.configure(scenario, options, port, gateway.port, workspace)?;
+        let cores = cores.iter().take(scenario.cores);
         let cores: Vec<_> = cores.map(usize::to_string).collect();
         let mut command = Command::new("taskset");
         command.args(["--cpu-list", &cores.join(",")]);
-        command.arg(program).args(arguments.split(' '));
+        command.arg(contender.program(options)?).args(arguments.split(' '));
         let mut process = Process::start(command, workspace)?;
         process.wait_for_port(port).await?;
 

@@ -48,7 +48,7 @@ enum Part {
     Mixed,
     /// The memory that a 1 GiB stream adds
     Stream,
-    /// The memory that the rate limiter needs for distinct clients
+    /// The memory and the latency that distinct clients add
     Clients,
     /// The memory that floods of HTTP/2 resets and CONTINUATION frames add
     Floods,
