@@ -3,7 +3,10 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN deploy/build-static /oblivious-relay && deploy/image-root.sh /oblivious-relay /out LICENSE
+RUN apt-get update && apt-get install -y --no-install-recommends jq
+RUN deploy/build-static /oblivious-relay \
+ && deploy/packaging/licences >THIRD-PARTY-LICENSES \
+ && deploy/image-root.sh /oblivious-relay /out LICENSE THIRD-PARTY-LICENSES
 
 FROM scratch
 COPY --from=build /out/root /

@@ -4,6 +4,7 @@ import json
 import socketserver
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 import yaml
@@ -48,7 +49,8 @@ def test_the_image_holds_one_program_and_its_user_owns_only_the_state(image):
     assert user != 0
     [owned] = [name for name, path in paths.items() if path.stat().st_uid == user]
     assert f"STATE_DIRECTORY={owned}" in image.config["Env"]
-    assert paths[BUNDLE].read_text().count("BEGIN CERTIFICATE") > 50
+    public = list(Path("/usr/share/ca-certificates/mozilla").iterdir())
+    assert paths[BUNDLE].read_text().count("BEGIN CERTIFICATE") == len(public) > 50
 
 
 def test_buildah_runs_the_image(image):

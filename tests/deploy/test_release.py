@@ -33,8 +33,8 @@ def test_each_command_has_a_man_page_and_completions():
     commands = re.search(r"Commands:\n(.*?)\n\n", run(BINARY, "--help"), re.DOTALL)[1]
     commands = set(re.findall(r"^  (\w+)", commands, re.MULTILINE)) - {"help"}
     assert "serve" in commands
-    scripts = [p.read_text() for p in SHARE.rglob("*completions*/**/*") if p.is_file()]
-    assert len(scripts) == 3
+    shells = ("bash-completion", "fish", "zsh")
+    scripts = [next(SHARE.glob(f"{shell}/*/*")).read_text() for shell in shells]
     for command in commands:
         page = run(
             "man", "--local-file", SHARE / f"man/man1/oblivious-relay-{command}.1"
