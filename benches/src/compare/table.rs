@@ -1,5 +1,7 @@
 //! The figures of all turns, printed as a Markdown table for each metric.
 
+use std::iter::zip;
+
 use super::contender::Contender;
 use super::scenario::Scenario;
 use crate::report::{median, print_header, print_row};
@@ -37,15 +39,15 @@ pub fn print(samples: &[Sample], scenarios: &[&Scenario], contenders: &[Contende
         titles.extend(contenders.iter().map(|contender| contender.name()));
         titles.push("Relay ÷ best peer");
         print_header(&titles);
-        let median_of = |scenario: &str, contender| {
+        let turns_of = |scenario: &str, contender| {
             let key = (scenario, contender, metric);
             let matching = samples
                 .iter()
                 .filter(|sample| (sample.scenario, sample.contender, sample.metric) == key);
-            median(matching.map(|sample| sample.value).collect())
+            matching.map(|sample| sample.value).collect()
         };
         for scenario in scenarios {
-            if let Some(cells) = row(scenario, contenders, median_of) {
+            if let Some(cells) = row(scenario, contenders, turns_of) {
                 print_row(&cells);
             }
         }
@@ -58,8 +60,9 @@ pub fn print(samples: &[Sample], scenarios: &[&Scenario], contenders: &[Contende
 fn row(
     scenario: &Scenario,
     contenders: &[Contender],
-    median_of: impl Fn(&str, Contender) -> Option<f64>,
+    turns_of: impl Fn(&str, Contender) -> Vec<f64>,
 ) -> Option<Vec<String>> {
+    let median_of = |scenario, contender| median(turns_of(scenario, contender));
     let mut cells = vec![format!("`{}`: {}", scenario.name, scenario.title)];
     for &contender in contenders {
         let value = median_of(scenario.name, contender)?;
@@ -71,11 +74,11 @@ fn row(
         cells.push(cell);
     }
     let peers = contenders.iter().filter(|&&peer| peer != Contender::Relay);
-    let peers = peers.filter_map(|&peer| median_of(scenario.name, peer));
-    let relay = median_of(scenario.name, Contender::Relay);
-    cells.push(match (relay, peers.reduce(f64::min)) {
-        (Some(relay), Some(best)) => format!("{:.2}", relay / best),
-        _ => "–".into(),
+    // The machine's speed drifts, so each turn is compared with the peer's of the same round.
+    let ratios = peers.filter_map(|&peer| {
+        let rounds = zip(turns_of(scenario.name, Contender::Relay), turns_of(scenario.name, peer));
+        median(rounds.map(|(relay, peer)| relay / peer).collect())
     });
+    cells.push(ratios.reduce(f64::max).map_or("–".into(), |ratio| format!("{ratio:.2}")));
     Some(cells)
 }
