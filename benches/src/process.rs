@@ -61,6 +61,12 @@ impl Process {
         Pid::from_raw(self.child.id() as i32)
     }
 
+    pub fn signal(&self, signal: Signal) {
+        for pid in self.workers().into_iter().chain([self.pid()]) {
+            let _ = kill(pid, signal);
+        }
+    }
+
     /// User and kernel time of all threads.
     pub fn cpu_time(&self) -> Result<Duration> {
         let time_of = |pid| Ok(Duration::from(clock_getcpuclockid(pid)?.now()?));

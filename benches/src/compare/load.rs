@@ -20,7 +20,7 @@ use crate::latency::Latencies;
 
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
-const SATURATED_TIME: Duration = Duration::from_secs(1);
+const SATURATED_TIME: Duration = Duration::from_secs(3);
 const PACED_TIME: Duration = Duration::from_secs(3);
 
 pub async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
@@ -63,6 +63,7 @@ impl Client<'_> {
             // The clock starts once each connection and each route has been used.
             let warm = turn.answered() + scenario.routes.max(connections.len()).max(1_000);
             until(|| turn.answered() >= warm).await;
+            turn.start_line.wait().await;
             // Many connections move in waves, so the window has to span several.
             let enough = turn.answered() + 3 * connections.len();
             let window = sleep(SATURATED_TIME).then(|()| until(|| turn.answered() >= enough));

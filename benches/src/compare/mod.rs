@@ -7,26 +7,31 @@ mod scenario;
 mod table;
 mod turn;
 
+use std::cell::Cell;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::PossibleValuesParser;
+use futures_util::future::try_join_all;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::process::Command;
+use tokio::sync::Barrier;
+use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use crate::report::print_hardware;
-use crate::workspace::Workspace;
 use contender::Contender;
-use scenario::SCENARIOS;
+use scenario::{SCENARIOS, Scenario};
 use table::{Metric, Sample};
 use turn::Turn;
 
-const TURN_TIME_LIMIT: Duration = Duration::from_secs(120);
+const TURN_TIME_LIMIT: Duration = Duration::from_secs(240);
+const SLICE: Duration = Duration::from_millis(30);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -63,31 +68,28 @@ pub async fn run(options: Options) -> Result<()> {
     println!("\nSoftware: {}", versions.join(", "));
 
     let cores = pin_to_last_core()?;
-    let workspace = Workspace::new()?;
     let mut scenarios: Vec<_> = SCENARIOS.iter().collect();
     scenarios.retain(|row| options.only.is_empty() || options.only.iter().any(|n| n == row.name));
     let mut samples = Vec::new();
     for scenario in &scenarios {
         let mut order = options.contenders.clone();
         for round in 1..=options.rounds.map_or(scenario.rounds, usize::from) {
-            for &contender in &order {
-                let label = format!("{}, round {round}, {}", scenario.name, contender.name());
-                let turn = Turn::start(scenario, contender, &options, &cores, &workspace).await;
-                let turn = turn.context(label.clone())?;
-                let figures = match &options.perf {
-                    Some(file) if contender == Contender::Relay => profile(&turn, file).await,
-                    _ => measure(&turn).await,
-                };
-                let figures = figures
-                    .with_context(|| format!("{label}; its log:\n{}", turn.process.log_tail()))?;
-                let values: Vec<_> = figures.iter().map(|(_, value)| value).collect();
-                eprintln!("{:>4} s  {label}: {values:.1?}", started.elapsed().as_secs());
-                samples.extend(figures.into_iter().map(|(metric, value)| Sample {
-                    scenario: scenario.name,
-                    contender,
-                    metric,
-                    value,
-                }));
+            let at_once = if scenario.is_interleaved() { order.len() } else { 1 };
+            for group in order.chunks(at_once) {
+                let label = format!("{}, round {round}", scenario.name);
+                let figures =
+                    take_turns(scenario, group, &options, &cores).await.context(label.clone())?;
+                for (&contender, figures) in group.iter().zip(figures) {
+                    let values: Vec<_> = figures.iter().map(|(_, value)| value).collect();
+                    let (seconds, name) = (started.elapsed().as_secs(), contender.name());
+                    eprintln!("{seconds:>4} s  {label}, {name}: {values:.1?}");
+                    samples.extend(figures.into_iter().map(|(metric, value)| Sample {
+                        scenario: scenario.name,
+                        contender,
+                        metric,
+                        value,
+                    }));
+                }
             }
             // Nobody always goes first.
             order.rotate_left(1);
@@ -95,6 +97,48 @@ pub async fn run(options: Options) -> Result<()> {
     }
     table::print(&samples, &scenarios, &options.contenders);
     Ok(())
+}
+
+/// The figures of each contender of `group`.
+async fn take_turns(
+    scenario: &Scenario,
+    group: &[Contender],
+    options: &Options,
+    cores: &[usize],
+) -> Result<Vec<Vec<(Metric, f64)>>> {
+    let (mut turns, start_line) = (Vec::new(), Arc::new(Barrier::new(group.len())));
+    for &contender in group {
+        let turn = Turn::start(scenario, contender, options, cores, start_line.clone()).await;
+        turns.push((turn.context(contender.name())?, Cell::new(false)));
+    }
+    let measuring = turns.iter().zip(group).map(async |((turn, is_done), &contender)| {
+        let figures = match &options.perf {
+            Some(file) if contender == Contender::Relay => profile(turn, file).await,
+            _ => measure(turn).await,
+        };
+        is_done.set(true);
+        figures
+            .with_context(|| format!("{}; its log:\n{}", contender.name(), turn.process.log_tail()))
+    });
+    tokio::select! {
+        figures = try_join_all(measuring) => figures,
+        () = alternate(&turns), if turns.len() > 1 => unreachable!("it goes on for ever"),
+    }
+}
+
+/// Lets one contender run at a time. A virtual core's speed can halve from one second to the
+/// next, and in short slices all meet the same speeds.
+async fn alternate(turns: &[(Turn<'_>, Cell<bool>)]) {
+    turns.iter().for_each(|(turn, _)| turn.process.signal(Signal::SIGSTOP));
+    for (turn, is_done) in turns.iter().cycle() {
+        if is_done.get() {
+            yield_now().await;
+            continue;
+        }
+        turn.process.signal(Signal::SIGCONT);
+        sleep(SLICE).await;
+        turn.process.signal(Signal::SIGSTOP);
+    }
 }
 
 /// Pins this thread, and so all that it starts. Returns the cores in the order that contenders

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, Version};
+use tokio::sync::Barrier;
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -22,8 +23,10 @@ use crate::workspace::Workspace;
 
 pub struct Turn<'a> {
     pub scenario: &'a Scenario,
-    pub workspace: &'a Workspace,
     pub process: Process,
+    pub workspace: Workspace,
+    /// Where contenders that run together wait for each other's warm-up.
+    pub start_line: Arc<Barrier>,
     pub endpoint: Endpoint,
     traffic: Arc<Mutex<Traffic>>,
     _gateway: Gateway,
@@ -42,8 +45,9 @@ impl<'a> Turn<'a> {
         contender: Contender,
         options: &Options,
         cores: &[usize],
-        workspace: &'a Workspace,
+        start_line: Arc<Barrier>,
     ) -> Result<Self> {
+        let workspace = Workspace::new()?;
         let traffic = Arc::new(Mutex::default());
         let http = contender.gateway_http(scenario);
         let gateway = Gateway::start(0, Some(workspace.acceptor(http)), {
@@ -52,24 +56,25 @@ impl<'a> Turn<'a> {
         })?;
 
         let [port] = free_ports()?;
-        let arguments = contender.configure(scenario, options, port, gateway.port, workspace)?;
+        let arguments = contender.configure(scenario, options, port, gateway.port, &workspace)?;
         let cores = cores.iter().take(scenario.cores);
         let cores: Vec<_> = cores.map(usize::to_string).collect();
         let mut command = Command::new("taskset");
         command.args(["--cpu-list", &cores.join(",")]);
         command.arg(contender.program(options)?).args(arguments.split(' '));
-        let mut process = Process::start(command, workspace)?;
+        let mut process = Process::start(command, &workspace)?;
         process.wait_for_port(port).await?;
 
         Ok(Self {
             scenario,
-            workspace,
             process,
+            start_line,
             endpoint: Endpoint {
                 port,
                 http: scenario.client_http,
                 tls: Some(workspace.connector(scenario.client_http)),
             },
+            workspace,
             traffic,
             _gateway: gateway,
         })
