@@ -5,7 +5,7 @@ use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll};
 use tokio::{io::AsyncReadExt, time::Instant};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Server, deadline::DeadlineTimer, http1, http2, tls::ACME_ALPN};
+use super::{Server, deadline::DeadlineTimer, http1, http2, repoll::repoll, tls::ACME_ALPN};
 use crate::{
     client_id::Peer,
     limit::{Holder, SharePermit},
@@ -45,9 +45,8 @@ pub fn start(acceptor: &Arc<Acceptor>, mut socket: Socket, peer: Peer) {
     let (acceptor, accepted) = (acceptor.clone(), Instant::now());
     server.tasks.spawn(async move {
         let _open = GaugeGuard::new(&METRICS.client_connections);
-        account
-            .unless_cut(pin!(serve(&acceptor, socket, peer, &mut permit, &account, accepted)))
-            .await;
+        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, &account, accepted));
+        account.unless_cut(pin!(repoll(serving))).await;
     });
 }
 

@@ -13,6 +13,7 @@ mod lifecycle;
 mod linger;
 mod listener;
 mod reload;
+mod repoll;
 mod request;
 mod state;
 mod tls;
