@@ -3,10 +3,11 @@
 //! is served while anything is free.
 
 use std::{
-    collections::{HashMap, hash_map::Entry},
+    collections::hash_map::Entry,
     sync::{Arc, LazyLock},
 };
 
+use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 
 use crate::{
@@ -37,7 +38,7 @@ pub struct SharePermit {
 #[derive(Default)]
 struct Counts {
     total: usize,
-    held: HashMap<u64, usize>,
+    held: IntMap<u64, usize>,
 }
 
 impl From<Client> for Holder {

@@ -138,7 +138,7 @@ async fn maintain(server: Arc<Server>) {
         server.active.load().relay.maintain();
         server.pools.sweep();
         if tick % TICKS_PER_BUCKET_SWEEP == 0 {
-            server.buckets.sweep(server.buckets.now());
+            server.buckets.sweep(server.buckets.now()).await;
         }
     }
 }
