@@ -96,7 +96,7 @@ impl Endpoint {
         &self,
         method: &Method,
         add_headers: impl Fn(&mut HeaderMap),
-        upload: Upload,
+        upload: Box<Upload>,
     ) -> Result<Response<Download>, Failure> {
         let authorize = self.authorizer().await?;
         let with_credentials = |headers: &mut HeaderMap| {

@@ -92,6 +92,7 @@ async fn serve_streams(
     })
     .await?;
 
+    // It keeps one empty slot for good, so its futures are boxed.
     let (mut streams, wake_flag) = (FuturesUnordered::new(), WakeFlag::new().await);
     let (mut idle_since, mut has_served, mut stage) = (Some(accepted), false, Stage::Serving);
     poll_fn(|cx| {
@@ -106,7 +107,8 @@ async fn serve_streams(
                 account.note_request(true);
                 // Streams that were reset no longer count for h2, but may still be here.
                 match streams.len() < 2 * MAX_STREAMS as usize {
-                    true => streams.push(serve_stream(server, peer, account, request, respond)),
+                    true => streams
+                        .push(Box::pin(serve_stream(server, peer, account, request, respond))),
                     false => respond.send_reset(Reason::REFUSED_STREAM),
                 }
             }

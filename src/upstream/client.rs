@@ -97,7 +97,7 @@ impl Upstream {
         &self,
         method: &Method,
         add_headers: impl Fn(&mut HeaderMap),
-        upload: Upload,
+        upload: Box<Upload>,
     ) -> Result<Response<Download>, UpstreamError> {
         let with_agent = |headers: &mut HeaderMap| {
             add_headers(headers);

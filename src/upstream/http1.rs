@@ -26,7 +26,7 @@ use crate::{
 };
 
 pub struct Connection {
-    sender: SendRequest<Upload>,
+    sender: SendRequest<Box<Upload>>,
     task: AbortHandle,
     max_idle: Duration,
     /// The gateway may be done long before a slow client is, so idleness counts from here.
@@ -71,7 +71,7 @@ impl Connection {
         method: &Method,
         url: &Url,
         add_headers: impl Fn(&mut HeaderMap),
-        upload: Upload,
+        upload: Box<Upload>,
     ) -> Result<Response<IncomingBody>, SendError> {
         self.idle_permit = None;
         upload.progress.account().set(Usage::GatewayConnection, GATEWAY_CONNECTION);
@@ -90,7 +90,7 @@ impl Connection {
             // hyper hands a request back only if it wrote none of it.
             match error.take_message() {
                 Some(request) => SendError::Unprocessed {
-                    upload: request.into_body().into(),
+                    upload: request.into_body(),
                     failure,
                     refused_outright: false,
                 },

@@ -138,7 +138,7 @@ impl StreamPermit {
         method: &Method,
         url: &Url,
         add_headers: impl Fn(&mut HeaderMap),
-        mut upload: Upload,
+        mut upload: Box<Upload>,
     ) -> Result<(Response<IncomingBody>, OpenStream), SendError> {
         let mut request = Request::new(());
         *request.method_mut() = method.clone();
@@ -199,9 +199,14 @@ impl StreamPermit {
         Ok((Response::from_parts(head, body), OpenStream { upload: rest, _permit: self }))
     }
 
-    fn unprocessed(&self, upload: Upload, error: &h2::Error, refused_outright: bool) -> SendError {
+    fn unprocessed(
+        &self,
+        upload: Box<Upload>,
+        error: &h2::Error,
+        refused_outright: bool,
+    ) -> SendError {
         self.connection.health.is_closing.store(true, Relaxed);
-        SendError::Unprocessed { upload: upload.into(), failure: failure(error), refused_outright }
+        SendError::Unprocessed { upload, failure: failure(error), refused_outright }
     }
 }
 

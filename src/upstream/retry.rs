@@ -23,7 +23,7 @@ pub async fn send(
     method: &Method,
     url: &Url,
     add_headers: impl Fn(&mut HeaderMap),
-    mut upload: Upload,
+    mut upload: Box<Upload>,
 ) -> Result<Response<Download>, UpstreamError> {
     let progress = upload.progress.clone();
     let (mut attempts, mut refusals) = (0, 0);

@@ -65,15 +65,16 @@ enum Sent {
 }
 
 impl Upload {
-    pub fn new(source: IncomingBody, max_length: u64, progress: Progress) -> Self {
-        Self {
+    /// Boxed, because every future and channel that it passes through would hold a copy.
+    pub fn new(source: IncomingBody, max_length: u64, progress: Progress) -> Box<Self> {
+        Box::new(Self {
             source,
             unsent: Unsent::default(),
             framing: Framing::Blocks,
             sent: Sent::Nothing { keep: false },
             max_length,
             progress,
-        }
+        })
     }
 
     /// Waits until the message is complete, or known to be too large to gather.
@@ -117,7 +118,7 @@ impl Upload {
     }
 
     /// Goes back to the first byte, if all that was sent is still here.
-    pub fn rewind(mut self) -> Option<Self> {
+    pub fn rewind(mut self: Box<Self>) -> Option<Box<Self>> {
         match std::mem::replace(&mut self.sent, Sent::Nothing { keep: false }) {
             Sent::Nothing { .. } => {}
             Sent::Kept { first, rest } => {
