@@ -99,6 +99,13 @@ impl Socket {
         }
     }
 
+    pub(super) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &self.inner {
+            Either::Left(tcp) if self.unread.is_empty() => tcp.poll_read_ready(cx),
+            _ => Poll::Ready(Ok(())),
+        }
+    }
+
     fn poll_receive(
         &mut self,
         cx: &mut Context<'_>,

@@ -84,6 +84,12 @@ impl AsyncRead for Stream {
         if let Some(error) = self.deferred_error.take() {
             return Poll::Ready(Err(error));
         }
+        // Most reads find nothing, and the socket can say so without the way through TLS.
+        if let Either::Right(tls) = &self.inner
+            && tls.get_ref().1.wants_read()
+        {
+            ready!(self.socket().poll_readable(cx))?;
+        }
         let mut before = buffer.remaining();
         ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
         // TLS yields a record at a time. Those that have already arrived go on in one write.
