@@ -55,6 +55,8 @@ impl Running {
         let hangups = listen_for(SignalKind::hangup())?;
         // A core dump would hold the addresses of open connections.
         let _ = rlimit::Resource::CORE.set(0, 0);
+        // Huge pages would make untouched parts of buffers count against `max_memory`.
+        let _ = rustix::thread::disable_transparent_huge_pages(true);
 
         let max_connections = limit::fit_to_descriptors(&config);
         METRICS.max_client_connections.set(max_connections as i64);
