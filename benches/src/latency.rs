@@ -11,19 +11,21 @@ use tokio::sync::{Mutex, mpsc};
 use crate::client::Connection;
 
 const REQUESTS_PER_SECOND: u32 = 5_000;
-/// Long enough for gateway pools to have grown, which is not what the percentiles are about.
-const WARM_UP: Duration = Duration::from_secs(1);
+/// Long enough for connections that were idle to be in use again.
+const WARM_UP: Duration = Duration::from_millis(100);
 
+#[derive(Default)]
 pub struct Latencies(Vec<Duration>);
 
 impl Latencies {
-    /// Requests fall due evenly, whether or not earlier ones are answered, and one that has to
-    /// wait for a free connection counts the wait.
+    /// Adds to the samples. Requests fall due evenly, whether or not earlier ones are answered, and
+    /// one that has to wait for a free connection counts the wait.
     pub async fn measure(
+        &mut self,
         connections: &[Connection],
         time: Duration,
         request: impl AsyncFn(&Connection) -> Result<()>,
-    ) -> Result<Self> {
+    ) -> Result<()> {
         let due = Mutex::new(ticks(requests_in(WARM_UP + time)));
         let latencies = RefCell::new(Vec::new());
         try_join_all(connections.iter().map(async |connection| {
@@ -36,9 +38,9 @@ impl Latencies {
             }
         }))
         .await?;
-        let mut latencies = latencies.take().split_off(requests_in(WARM_UP) as usize);
-        latencies.sort();
-        Ok(Self(latencies))
+        self.0.extend(&latencies.take()[requests_in(WARM_UP) as usize..]);
+        self.0.sort();
+        Ok(())
     }
 
     /// In µs.

@@ -13,7 +13,7 @@ pub async fn cost(turn: &Turn<'_>, requests: usize) -> Result<f64> {
     let held = turn.hold(turn.scenario.connections);
     let measuring = async {
         until(|| turn.still_to_hold() == 0).await;
-        turn.start_line.wait().await;
+        turn.round.start_line.wait().await;
         drop(held);
         until(|| turn.answered() >= requests / 20).await;
         let window = until(|| turn.answered() >= requests - requests / 20);

@@ -21,7 +21,8 @@ use crate::latency::Latencies;
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 const SATURATED_TIME: Duration = Duration::from_secs(3);
-const PACED_TIME: Duration = Duration::from_secs(3);
+const PACED_SLICE: Duration = Duration::from_millis(200);
+const PACED_SLICES: usize = 15;
 
 pub async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
     let client =
@@ -63,7 +64,7 @@ impl Client<'_> {
             // The clock starts once each connection and each route has been used.
             let warm = turn.answered() + scenario.routes.max(connections.len()).max(1_000);
             until(|| turn.answered() >= warm).await;
-            turn.start_line.wait().await;
+            turn.round.start_line.wait().await;
             // Many connections move in waves, so the window has to span several.
             let enough = turn.answered() + 3 * connections.len();
             let window = sleep(SATURATED_TIME).then(|()| until(|| turn.answered() >= enough));
@@ -77,7 +78,12 @@ impl Client<'_> {
     async fn paced_latency(&self) -> Result<Vec<(Metric, f64)>> {
         let connections = self.hold(self.turn.scenario.connections).await?.release().await?;
         let request = async |connection: &Connection| self.request(connection).await;
-        let latencies = Latencies::measure(&connections, PACED_TIME, request).await?;
+        let mut latencies = Latencies::default();
+        self.turn.round.start_line.wait().await;
+        for _ in 0..PACED_SLICES {
+            let _alone = self.turn.round.baton.lock().await;
+            latencies.measure(&connections, PACED_SLICE, request).await?;
+        }
         Ok(vec![
             (Metric::P50, latencies.percentile(50.0)),
             (Metric::P99, latencies.percentile(99.0)),

@@ -20,15 +20,15 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tokio::process::Command;
-use tokio::sync::Barrier;
+use tokio::sync::{Barrier, Mutex};
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use crate::report::print_hardware;
 use contender::Contender;
-use scenario::{SCENARIOS, Scenario};
+use scenario::{Load, SCENARIOS, Scenario};
 use table::{Metric, Sample};
-use turn::Turn;
+use turn::{Round, Turn};
 
 const TURN_TIME_LIMIT: Duration = Duration::from_secs(240);
 const SLICE: Duration = Duration::from_millis(30);
@@ -106,9 +106,10 @@ async fn take_turns(
     options: &Options,
     cores: &[usize],
 ) -> Result<Vec<Vec<(Metric, f64)>>> {
-    let (mut turns, start_line) = (Vec::new(), Arc::new(Barrier::new(group.len())));
+    let round = Arc::new(Round { start_line: Barrier::new(group.len()), baton: Mutex::new(()) });
+    let mut turns = Vec::new();
     for &contender in group {
-        let turn = Turn::start(scenario, contender, options, cores, start_line.clone()).await;
+        let turn = Turn::start(scenario, contender, options, cores, round.clone()).await;
         turns.push((turn.context(contender.name())?, Cell::new(false)));
     }
     let measuring = turns.iter().zip(group).map(async |((turn, is_done), &contender)| {
@@ -120,9 +121,11 @@ async fn take_turns(
         figures
             .with_context(|| format!("{}; its log:\n{}", contender.name(), turn.process.log_tail()))
     });
+    // A pause would spoil a latency, so that load passes the baton instead.
+    let is_paused = turns.len() > 1 && !matches!(scenario.load, Load::Paced | Load::Rest);
     tokio::select! {
         figures = try_join_all(measuring) => figures,
-        () = alternate(&turns), if turns.len() > 1 => unreachable!("it goes on for ever"),
+        () = alternate(&turns), if is_paused => unreachable!("it goes on for ever"),
     }
 }
 

@@ -160,11 +160,9 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 impl Scenario {
-    /// Whether contenders can run together. Pauses would spoil a latency, and thousands of
-    /// connections for each would need too many descriptors.
+    /// Whether contenders run together. Thousands of connections for each need too many descriptors.
     pub fn is_interleaved(&self) -> bool {
-        matches!(self.load, Load::KeepAlive { .. } | Load::Reconnecting { .. } | Load::Saturating)
-            && self.connections < 1000
+        self.peak_connections() < 1000
     }
 
     /// The most client connections that are open at once.

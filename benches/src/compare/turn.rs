@@ -25,11 +25,18 @@ pub struct Turn<'a> {
     pub scenario: &'a Scenario,
     pub process: Process,
     pub workspace: Workspace,
-    /// Where contenders that run together wait for each other's warm-up.
-    pub start_line: Arc<Barrier>,
+    pub round: Arc<Round>,
     pub endpoint: Endpoint,
     traffic: Arc<Mutex<Traffic>>,
     _gateway: Gateway,
+}
+
+/// What the contenders that run together share.
+pub struct Round {
+    /// Where they wait for each other's warm-up.
+    pub start_line: Barrier,
+    /// Held by the one whose latency is being measured.
+    pub baton: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -45,7 +52,7 @@ impl<'a> Turn<'a> {
         contender: Contender,
         options: &Options,
         cores: &[usize],
-        start_line: Arc<Barrier>,
+        round: Arc<Round>,
     ) -> Result<Self> {
         let workspace = Workspace::new()?;
         let traffic = Arc::new(Mutex::default());
@@ -68,7 +75,7 @@ impl<'a> Turn<'a> {
         Ok(Self {
             scenario,
             process,
-            start_line,
+            round,
             endpoint: Endpoint {
                 port,
                 http: scenario.client_http,

@@ -85,7 +85,9 @@ async fn tail_latency(relay: &Relay<'_>) -> Result<f64> {
     let connections = try_join_all((0..CONNECTIONS).map(|_| endpoint.connect())).await?;
     let request =
         async |connection: &Connection| connection.echo(head(connection, "/often", 0), BODY).await;
-    Ok(Latencies::measure(&connections, TURN, request).await?.percentile(99.9))
+    let mut latencies = Latencies::default();
+    latencies.measure(&connections, TURN, request).await?;
+    Ok(latencies.percentile(99.9))
 }
 
 /// Each client has a /64 of its own in the documentation range. It only appears in the header.
