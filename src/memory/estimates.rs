@@ -17,5 +17,5 @@ pub const TRACKED_CLIENT: usize = 64;
 pub const MAX_INPUT: usize = 256 * KIB;
 /// A socket that the relay has stopped reading, or that takes no more writes.
 pub const BLOCKED_SOCKET: usize = 384 * KIB;
-/// A body that is not being read: its window or socket buffer, and what was read ahead.
+/// A body that is not being read: its window or socket buffer, and what was read from that.
 pub const BLOCKED_BODY: usize = 512 * KIB;

@@ -7,31 +7,26 @@ use std::{
     time::Duration,
 };
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::{TcpStream, UnixStream},
 };
-use tokio_util::{either::Either, io::poll_read_buf};
+use tokio_util::either::Either;
 
 use crate::memory::{Account, Usage, estimates::BLOCKED_SOCKET};
 
-/// rustls asks for this much at a time.
-pub const TLS_READ: usize = 4096;
-const BULK_READ: usize = 64 * 1024;
 /// The kernel takes no more writes while it has this much that it has not sent.
 const MAX_UNSENT: usize = 32 * 1024;
 /// Linux doubles these. Left alone, it lets each buffer grow to megabytes.
 const RECEIVE_BUFFER: usize = 128 * 1024;
 const SEND_BUFFER: usize = 208 * 1024;
 
-/// It reads ahead during bulk transfers, and holds no buffer otherwise.
 pub struct Socket {
     inner: Either<TcpStream, UnixStream>,
     unread: Bytes,
-    in_bulk: bool,
     defers_write_errors: bool,
     is_broken: bool,
     /// Present on a client's socket.
@@ -56,7 +51,6 @@ impl Socket {
         Self {
             inner,
             unread: Bytes::new(),
-            in_bulk: false,
             defers_write_errors: false,
             is_broken: false,
             account: None,
@@ -106,24 +100,6 @@ impl Socket {
         }
     }
 
-    fn poll_receive(
-        &mut self,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<usize>> {
-        let wanted = buffer.remaining();
-        if self.in_bulk && wanted < BULK_READ {
-            let mut ahead = BytesMut::with_capacity(BULK_READ);
-            let length = ready!(poll_read_buf(Pin::new(&mut self.inner), cx, &mut ahead))?;
-            (self.in_bulk, self.unread) = (length >= TLS_READ, ahead.freeze());
-            hand_over(&mut self.unread, buffer);
-            return Poll::Ready(Ok(length));
-        }
-        ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
-        self.in_bulk = buffer.remaining() == 0;
-        Poll::Ready(Ok(wanted - buffer.remaining()))
-    }
-
     /// What a client leaves in the kernel counts as unflushed, so that it stays on its account and
     /// under its timeout.
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -161,7 +137,9 @@ impl AsyncRead for Socket {
             hand_over(&mut self.unread, buffer);
             return Poll::Ready(Ok(()));
         }
-        let length = ready!(self.poll_receive(cx, buffer))?;
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
+        let length = buffer.filled().len() - before;
         self.account.iter().for_each(|account| account.note_read(length));
         Poll::Ready(if self.is_broken && length == 0 {
             Err(io::ErrorKind::ConnectionReset.into())

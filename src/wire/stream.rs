@@ -11,8 +11,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
-use super::socket::{Socket, TLS_READ, hand_over, prepend, write_slices};
+use super::socket::{Socket, hand_over, prepend, write_slices};
 use crate::memory::{Account, Usage, estimates::BLOCKED_SOCKET};
+
+/// rustls asks for this much at a time.
+const TLS_READ: usize = 4096;
 
 pub struct Stream {
     inner: Either<Socket, Box<TlsStream<Socket>>>,
