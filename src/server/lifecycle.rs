@@ -35,11 +35,8 @@ pub struct Running {
     stop_signals: [Signal; 2],
 }
 
-/// One worker needs no work stealing, and runs faster without it.
 pub fn runtime(workers: usize) -> Result<Runtime, String> {
-    let mut builder =
-        if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder
+    Builder::new_multi_thread()
         .worker_threads(workers)
         .enable_all()
         .build()
