@@ -43,7 +43,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     #[arg(default_value = "relay,nginx,haproxy,envoy")]
     contenders: Vec<Contender>,
-    /// Turns for each contender in each scenario [default: 1 to 9, by scenario]
+    /// Turns for each contender in each scenario [default: 1 to 5, by scenario]
     #[arg(long, value_name = "N")]
     rounds: Option<NonZeroUsize>,
     /// The relay's workers. A peer has one for each core that the scenario gives it

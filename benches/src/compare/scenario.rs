@@ -46,7 +46,7 @@ const H1: Scenario = Scenario {
     name: "h1",
     title: "1 KiB each way, 64 connections, HTTP/1.1 on both legs",
     load: Load::KeepAlive { requests: 16_000 },
-    rounds: 9,
+    rounds: 5,
     baselines: &[],
     client_http: Http::One,
     gateway_http: Http::One,
