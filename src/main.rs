@@ -1,4 +1,4 @@
-// It hands out the buffer that was freed last, which is still in the processor's cache.
+// It costs less than mimalloc or glibc's allocator. Its settings are in .cargo/config.toml.
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
