@@ -5,6 +5,7 @@ import threading
 import unittest
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from http.client import IncompleteRead
 
 import credentials
 import ledger
@@ -13,6 +14,8 @@ import servers
 import wallet
 
 PORT = 8502
+# In place of a status: a server was killed between the head and the body of its answer.
+CUT = 0
 ROUTES = """
 rate_limit: off
 routes:
@@ -29,7 +32,10 @@ def pay(version: str, kind: str = "pay") -> tuple[bytes, int]:
 
 
 def post(version: str, body: bytes) -> int:
-    return wallet.fetch(f"http://127.0.0.1:{PORT}/{version}", body).status
+    try:
+        return wallet.fetch(f"http://127.0.0.1:{PORT}/{version}", body).status
+    except IncompleteRead:
+        return CUT
 
 
 def await_service() -> None:
