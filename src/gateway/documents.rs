@@ -12,10 +12,15 @@ use super::{
     freshness::{HOUR, MINUTE, age, lifetime},
     key_configs, purposes,
 };
-use crate::{failure::UpstreamError, upstream::BufferedResponse, wire::url::Url};
+use crate::{
+    failure::UpstreamError,
+    upstream::BufferedResponse,
+    wire::{detached, url::Url},
+};
 
 pub const KEYS_TYPE: &str = "application/ohttp-keys";
 pub const MAX_DOCUMENT: usize = 16 * 1024;
+
 /// Keys or purposes, as every client gets them.
 #[derive(Clone)]
 pub struct Document {
@@ -64,7 +69,7 @@ async fn fetch_document(
     let kept = answer.headers.iter().filter(|(name, _)| kept.contains(name));
     let value = Document {
         media_type,
-        headers: kept.map(|(name, value)| (name.clone(), value.clone())).collect(),
+        headers: kept.map(|(name, value)| (name.clone(), detached(value))).collect(),
         fetched: Instant::now(),
         age_when_fetched: age(&answer.headers),
         body: answer.body,

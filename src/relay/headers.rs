@@ -10,7 +10,7 @@ use http::{
 
 use crate::{
     failure::Failure,
-    wire::{MAX_HEAD, is_media_type},
+    wire::{MAX_HEAD, detached, is_media_type},
 };
 
 pub const WHOLE_TYPE: &str = "message/ohttp-req";
@@ -85,7 +85,7 @@ pub fn for_client(gateway: &HeaderMap, forward: &[HeaderName]) -> HeaderMap {
             || name == INCREMENTAL
             || forward.contains(name)
         {
-            relayed.append(name, value.clone());
+            relayed.append(name, detached(value));
         }
     }
     relayed
@@ -143,6 +143,15 @@ mod tests {
             (name.parse().unwrap(), HeaderValue::from(random.u64(..)))
         });
         fields.collect()
+    }
+
+    #[test]
+    fn a_relayed_field_does_not_keep_the_buffer_that_it_was_read_into() {
+        let buffer = bytes::Bytes::from(b"message/ohttp-res, and the answers after it".to_vec());
+        let value = HeaderValue::from_maybe_shared(buffer.slice(..17)).unwrap();
+        let relayed = for_client(&HeaderMap::from_iter([(CONTENT_TYPE, value)]), &[]);
+        assert!(buffer.is_unique());
+        assert_eq!(relayed[CONTENT_TYPE], "message/ohttp-res");
     }
 
     #[test]

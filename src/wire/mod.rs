@@ -4,8 +4,8 @@ pub mod address;
 pub mod body;
 pub mod body_sender;
 mod crypto;
+mod header_value;
 mod limits;
-mod media_type;
 pub mod progress;
 pub mod recv_queue;
 pub mod socket;
@@ -13,5 +13,5 @@ pub mod stream;
 pub mod url;
 
 pub use crypto::CRYPTO;
+pub use header_value::{detached, is_media_type};
 pub use limits::*;
-pub use media_type::is_media_type;
