@@ -2,7 +2,7 @@
 
 use std::{
     future::poll_fn,
-    pin::{Pin, pin},
+    pin::pin,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     task::Poll,
     time::Duration,
@@ -74,7 +74,7 @@ async fn serve_streams(
     accepted: Instant,
     timer: &mut DeadlineTimer<'_>,
 ) -> Option<()> {
-    let mut handshake = h2::server::Builder::new()
+    let handshake = h2::server::Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_concurrent_reset_streams(MAX_STREAMS as usize)
@@ -86,11 +86,11 @@ async fn serve_streams(
         .max_header_list_size(2 * MAX_HEAD as u32)
         .max_send_buffer_size(SEND_BUFFER)
         .handshake::<_, Bytes>(stream);
-    let mut connection = poll_fn(|cx| match Pin::new(&mut handshake).poll(cx) {
-        Poll::Ready(result) => Poll::Ready(result.ok()),
-        Poll::Pending => timer.poll_due(cx, server.head_due(accepted)).map(|()| None),
-    })
-    .await?;
+    let mut connection = tokio::select! {
+        biased;
+        shaken = Box::pin(handshake) => shaken.ok()?,
+        () = poll_fn(|cx| timer.poll_due(cx, server.head_due(accepted))) => return None,
+    };
 
     // It keeps one empty slot for good, so its futures are boxed.
     let (mut streams, wake_flag) = (FuturesUnordered::new(), WakeFlag::new().await);
