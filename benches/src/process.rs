@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
@@ -65,6 +65,18 @@ impl Process {
         for pid in self.workers().into_iter().chain([self.pid()]) {
             let _ = kill(pid, signal);
         }
+    }
+
+    /// Lets it end by itself, which a drop does not.
+    pub async fn stop(&mut self) -> Result<()> {
+        self.signal(Signal::SIGTERM);
+        self.signal(Signal::SIGCONT);
+        let started = Instant::now();
+        while self.child.try_wait()?.is_none() {
+            ensure!(started.elapsed() < PATIENCE, "the server did not stop");
+            sleep(Duration::from_millis(10)).await;
+        }
+        Ok(())
     }
 
     /// User and kernel time of all threads.

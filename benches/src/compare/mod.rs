@@ -123,10 +123,15 @@ async fn take_turns(
     });
     // A pause would spoil a latency, so that load passes the baton instead.
     let is_paused = turns.len() > 1 && !matches!(scenario.load, Load::Paced | Load::Rest);
-    tokio::select! {
-        figures = try_join_all(measuring) => figures,
+    let figures = tokio::select! {
+        figures = try_join_all(measuring) => figures?,
         () = alternate(&turns), if is_paused => unreachable!("it goes on for ever"),
+    };
+    // An instrumented relay writes its counts as it exits.
+    if let Some(relay) = group.iter().position(|&contender| contender == Contender::Relay) {
+        turns[relay].0.process.stop().await?;
     }
+    Ok(figures)
 }
 
 /// Lets one contender run at a time. A virtual core's speed can halve from one second to the
