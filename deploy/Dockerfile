@@ -3,7 +3,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN apt-get update && apt-get install -y --no-install-recommends jq
+RUN apt-get update && apt-get install -y --no-install-recommends jq llvm
 RUN deploy/build-static /oblivious-relay \
  && deploy/packaging/licences >THIRD-PARTY-LICENSES \
  && deploy/image-root.sh /oblivious-relay /out LICENSE THIRD-PARTY-LICENSES
