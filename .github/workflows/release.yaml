@@ -23,6 +23,8 @@ jobs:
           persist-credentials: false
       - name: The tag is the version
         run: test "$GITHUB_REF_NAME" = "v$(cargo pkgid | sed 's/.*[#@]//')"
+      - name: The profile was trained for this compiler and these crates
+        run: test -f "$(deploy/packaging/profile-path)"
       - run: cargo install --locked --debug cargo-deny@0.22.2
       - run: cargo deny --locked check
 

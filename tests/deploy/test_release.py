@@ -1,5 +1,6 @@
 """The files that deploy/release makes."""
 
+import gzip
 import json
 import re
 import tarfile
@@ -67,6 +68,16 @@ def test_glibc_comes_with_its_licence_its_source_and_the_means_to_relink():
     with tarfile.open(released("oblivious-relay-*-source.tar.gz")) as source:
         names = {name.partition("/")[2] for name in source.getnames()}
         assert {"Cargo.lock", "src/main.rs", "deploy/build-static"} <= names
+
+
+def test_a_profile_holds_only_symbols_and_counts():
+    symbol = r"([\w.-]+;)?_[RZ][\w.$]+|main|\*\* External Symbol \*\*"
+    line = re.compile(rf":ir|# [\w =]+:?|\d*|(\d+|{symbol})(:\d+)?")
+    profiles = list((ROOT / "deploy/packaging/profiles").iterdir())
+    assert profiles
+    for profile in profiles:
+        lines = gzip.decompress(profile.read_bytes()).decode("ascii").splitlines()
+        assert [text for text in lines if not line.fullmatch(text)] == []
 
 
 def linked_glibc():
