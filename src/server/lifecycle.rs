@@ -13,7 +13,7 @@ use sd_notify::NotifyState;
 use tokio::{
     runtime::{Builder, Runtime},
     signal::unix::{Signal, SignalKind, signal},
-    time::{MissedTickBehavior, interval, sleep, timeout},
+    time::{Interval, MissedTickBehavior, interval, sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -87,6 +87,7 @@ impl Running {
             Reloader { server: server.clone(), started_with: config.server, certificates };
         tokio::spawn(reloader.run(file, hangups));
         tokio::spawn(maintain(server.clone()));
+        tokio::spawn(sweep_buckets(server.clone()));
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         Ok(Self { addresses, server, stop_signals })
@@ -128,16 +129,25 @@ async fn shut_down(server: &Server) {
 }
 
 async fn maintain(server: Arc<Server>) {
-    // Sweeping a million buckets takes milliseconds, so it is done less often than the rest.
-    const TICKS_PER_BUCKET_SWEEP: u64 = 5;
-    let mut ticks = interval(Duration::from_secs(1));
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    for tick in 0u64.. {
+    let mut ticks = every(Duration::from_secs(1));
+    loop {
         ticks.tick().await;
         server.active.load().relay.maintain();
         server.pools.sweep();
-        if tick % TICKS_PER_BUCKET_SWEEP == 0 {
-            server.buckets.sweep(server.buckets.now()).await;
-        }
     }
+}
+
+/// Apart from `maintain`, since a sweep gives way to requests and so may last seconds.
+async fn sweep_buckets(server: Arc<Server>) {
+    let mut ticks = every(Duration::from_secs(5));
+    loop {
+        ticks.tick().await;
+        server.buckets.sweep(server.buckets.now()).await;
+    }
+}
+
+fn every(period: Duration) -> Interval {
+    let mut ticks = interval(period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
 }
