@@ -137,7 +137,7 @@ async fn maintain(server: Arc<Server>) {
     }
 }
 
-/// Apart from `maintain`, since a sweep gives way to requests and so may last seconds.
+/// Apart from `maintain` and rarer: a sweep walks every bucket, and under load may last seconds.
 async fn sweep_buckets(server: Arc<Server>) {
     let mut ticks = every(Duration::from_secs(5));
     loop {
