@@ -14,6 +14,8 @@ use crate::client_id::{Client, HashKey};
 const KEY_LIFETIME: Duration = Duration::from_secs(600);
 /// Enough that a shard of a million clients is swept, or grown, in the time of a request.
 const SHARDS: usize = 512;
+/// With the spare room of a table that has just grown.
+const BYTES_PER_CLIENT: usize = 64;
 
 /// Times are nanoseconds since `epoch`. A bucket is the time at which it is full again.
 pub struct Buckets {
@@ -47,6 +49,11 @@ impl Buckets {
             clients: 0.into(),
             max_clients: 0.into(),
         }
+    }
+
+    /// How many clients fit in the table's part of `max_memory`, which is a sixteenth.
+    pub fn fitting(max_memory: usize) -> usize {
+        max_memory / 16 / BYTES_PER_CLIENT
     }
 
     pub fn now(&self) -> u64 {

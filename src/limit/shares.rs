@@ -10,10 +10,7 @@ use std::{
 use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 
-use crate::{
-    client_id::{Client, HashKey},
-    memory::Account,
-};
+use crate::client_id::{Client, HashKey};
 
 const CLIENT_MULTIPLE: usize = 8;
 pub const NETWORK_MULTIPLE: usize = 16;
@@ -45,12 +42,6 @@ impl From<Client> for Holder {
     fn from(client: Client) -> Self {
         static KEY: LazyLock<HashKey> = LazyLock::new(HashKey::default);
         Self { client: client.hash(&KEY, 0), network: client.network().hash(&KEY, 1) }
-    }
-}
-
-impl Holder {
-    pub fn own(self, account: &Account) {
-        account.assign(self.client, self.network);
     }
 }
 

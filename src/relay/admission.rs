@@ -19,13 +19,11 @@ use crate::{
     config::{HEALTH_PATH, POLICY_PATH},
     failure::Failure,
     limit::Holder,
-    memory::Account,
     telemetry::Outcome,
 };
 
 /// What the server knows of a request besides its head.
-pub struct RequestContext<'a> {
-    pub account: &'a Account,
+pub struct RequestContext {
     pub peer: Peer,
     pub declared_length: Option<u64>,
     pub is_ready: bool,
@@ -38,7 +36,7 @@ pub enum Admission {
 }
 
 impl Relay {
-    pub async fn admit(&self, head: &Parts, context: RequestContext<'_>) -> Admission {
+    pub async fn admit(&self, head: &Parts, context: RequestContext) -> Admission {
         let target = self.find_target(head);
         let route = target.as_ref().ok().map(|target| target.route);
         let added_headers = self
@@ -109,7 +107,7 @@ impl Relay {
     async fn check_request<'a>(
         &self,
         head: &Parts,
-        context: &RequestContext<'_>,
+        context: &RequestContext,
         target: Result<Target<'a>, Failure>,
     ) -> Result<(Target<'a>, RequestKind, RoutePermit), Failure> {
         let target = target?;
@@ -117,7 +115,6 @@ impl Relay {
         let (route, client) = (target.route, self.clients.client(context.peer, &head.headers));
         route.rates.check_local(client)?;
         let holder = Holder::from(client);
-        holder.own(context.account);
         if let Some(shared) = &self.shared_limits {
             Box::pin(route.rates.check_shared(shared, &route.name, client)).await?;
         }
@@ -128,7 +125,7 @@ impl Relay {
     fn front_page(
         &self,
         head: &Parts,
-        context: &RequestContext<'_>,
+        context: &RequestContext,
     ) -> Result<Response<ResponseBody>, Failure> {
         Ok(front_page::render(&self.front_page, self.published_policy(head, context)?.as_ref()))
     }
@@ -136,7 +133,7 @@ impl Relay {
     fn policy_page(
         &self,
         head: &Parts,
-        context: &RequestContext<'_>,
+        context: &RequestContext,
     ) -> Result<Response<ResponseBody>, Failure> {
         if self.policy.is_some() && !is_get_or_head(head) {
             return Err(Failure::WrongMethod { allow: "GET" });
@@ -149,7 +146,7 @@ impl Relay {
     fn published_policy(
         &self,
         head: &Parts,
-        context: &RequestContext<'_>,
+        context: &RequestContext,
     ) -> Result<Option<serde_json::Value>, Failure> {
         let Some(rates) = &self.policy else { return Ok(None) };
         rates.check_local(self.clients.client(context.peer, &head.headers))?;

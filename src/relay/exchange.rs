@@ -15,7 +15,6 @@ use super::{
 use crate::{
     config::RouteLimits,
     failure::{Failure, UpstreamError},
-    memory::Usage,
     upstream::{Download, Upload},
     wire::{
         body::IncomingBody,
@@ -45,10 +44,7 @@ impl Exchange {
         };
         let (head, download) = match answered {
             Ok(response) => response.into_parts(),
-            Err(failure) => {
-                progress.account().release(Usage::GatewayConnection);
-                return self.refuse(failure);
-            }
+            Err(failure) => return self.refuse(failure),
         };
         progress.touch();
         self.permit.resource.note_answer(&head);

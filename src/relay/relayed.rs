@@ -8,7 +8,6 @@ use tokio::time::Instant;
 use super::route::RoutePermit;
 use crate::{
     failure::{Failure, UpstreamError},
-    memory::Usage,
     telemetry::Outcome,
     upstream::Download,
     wire::{body::Truncated, progress::UploadState},
@@ -30,7 +29,6 @@ impl Relayed {
         permit: RoutePermit,
         outcome: Outcome,
     ) -> Box<Self> {
-        download.progress.account().set(Usage::Download, download.body.may_hold());
         Box::new(Self { download, max_length, awaits_gateway: false, _permit: permit, outcome })
     }
 
@@ -40,13 +38,6 @@ impl Relayed {
         }
         let polled = self.download.body.poll_piece(cx);
         self.awaits_gateway = polled.is_pending();
-        let account = self.download.progress.account();
-        match &polled {
-            Poll::Ready(Ok(Some(piece))) => {
-                account.set(Usage::Download, piece.len() + self.download.body.may_hold())
-            }
-            _ => account.release(Usage::Download),
-        }
         let failure = match std::task::ready!(polled) {
             Err(Truncated) => {
                 self.download.progress.blame(Failure::Gateway(UpstreamError::Terminated))
@@ -91,7 +82,6 @@ impl Relayed {
 impl Drop for Relayed {
     fn drop(&mut self) {
         let progress = &self.download.progress;
-        progress.account().release(Usage::Download);
         let snapshot = progress.snapshot();
         self.outcome.request_bytes = snapshot.uploaded;
         self.outcome.response_bytes = self.download.body.received();

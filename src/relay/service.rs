@@ -14,7 +14,6 @@ use crate::{
     config::{FrontPage, NO_ROUTE, RelaySettings},
     gateway::Gateway,
     limit::{Buckets, RateLimits, SharedLimits},
-    memory::BUDGET,
     telemetry::{METRICS, RouteTelemetry},
     upstream::Pools,
 };
@@ -52,8 +51,7 @@ impl Relay {
                 None
             }
         };
-        BUDGET.set_max_memory(settings.max_memory);
-        buckets.set_max_clients(settings.max_clients.min(BUDGET.max_tracked_clients()));
+        buckets.set_max_clients(settings.max_clients.min(Buckets::fitting(settings.max_memory)));
         let policy = RateLimits::new(
             &settings.limits,
             buckets,

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::{net::TcpListener, time::timeout};
 
 use super::{Server, listener, tls::Certificates};
-use crate::{client_id, limit::Permits, memory::BUDGET, telemetry::METRICS};
+use crate::{client_id, limit::Permits, telemetry::METRICS};
 
 const MAX_CONNECTIONS: usize = 32;
 const MAX_TIME: Duration = Duration::from_secs(10);
@@ -75,7 +75,6 @@ impl Admin {
         let of_listeners = listeners.iter().map(|certificates| certificates.validity());
         METRICS.set_certificates(of_listeners.chain(active.relay.certificate_validities()));
         METRICS.tracked_clients.set(self.server.buckets.len() as i64);
-        BUDGET.update_metrics();
         METRICS.encode(as_open_metrics)
     }
 }

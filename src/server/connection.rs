@@ -9,7 +9,6 @@ use super::{Server, deadline::DeadlineTimer, http1, http2, repoll::repoll, tls::
 use crate::{
     client_id::Peer,
     limit::{Holder, SharePermit},
-    memory::{Account, estimates::CONNECTION},
     telemetry::{GaugeGuard, METRICS, Notice},
     wire::{socket::Socket, stream::Stream},
 };
@@ -30,23 +29,21 @@ struct Opened {
     is_http2: bool,
 }
 
-pub fn start(acceptor: &Arc<Acceptor>, mut socket: Socket, peer: Peer) {
+pub fn start(acceptor: &Arc<Acceptor>, socket: Socket, peer: Peer) {
     let server = &acceptor.server;
     let Some(mut permit) = server.connections.try_acquire(server.max_connections, None) else {
         Notice::ConnectionLimit.log();
         return count_refusal("max_connections");
     };
-    let account = Account::open(CONNECTION);
-    socket.charge_to(&account);
     // Here and not in the task, so that a burst from one client cannot take the last permits.
-    if !acceptor.proxy_protocol && assign(server, &mut permit, &account, peer).is_none() {
+    if !acceptor.proxy_protocol && assign(server, &mut permit, peer).is_none() {
         return;
     }
     let (acceptor, accepted) = (acceptor.clone(), Instant::now());
     server.tasks.spawn(async move {
         let _open = GaugeGuard::new(&METRICS.client_connections);
-        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, &account, accepted));
-        account.unless_cut(pin!(repoll(serving))).await;
+        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, accepted));
+        repoll(serving).await;
     });
 }
 
@@ -55,13 +52,12 @@ async fn serve(
     socket: Socket,
     peer: Peer,
     permit: &mut SharePermit,
-    account: &Account,
     accepted: Instant,
 ) {
     let server = &acceptor.server;
     let mut timer = DeadlineTimer::new(server, server.head_due(accepted)).await;
     // Each stage is boxed, so that an idle connection holds the memory of none.
-    let mut opening = Box::pin(open(acceptor, socket, peer, permit, account));
+    let mut opening = Box::pin(open(acceptor, socket, peer, permit));
     let opened = poll_fn(|cx| match opening.as_mut().poll(cx) {
         Poll::Pending => timer.poll_due(cx, server.head_due(accepted)).map(|()| None),
         ready => ready,
@@ -69,8 +65,8 @@ async fn serve(
     let Some(Opened { stream, peer, is_http2 }) = opened.await else { return };
     drop(opening);
     match is_http2 {
-        true => Box::pin(http2::serve(server, stream, peer, account, accepted, timer)).await,
-        false => Box::pin(http1::serve(server, stream, peer, account, accepted, timer)).await,
+        true => Box::pin(http2::serve(server, stream, peer, accepted, timer)).await,
+        false => Box::pin(http1::serve(server, stream, peer, accepted, timer)).await,
     }
 }
 
@@ -79,7 +75,6 @@ async fn open(
     mut socket: Socket,
     mut peer: Peer,
     permit: &mut SharePermit,
-    account: &Account,
 ) -> Option<Opened> {
     let server = &acceptor.server;
     if acceptor.proxy_protocol {
@@ -89,7 +84,7 @@ async fn open(
         }
         let named = peer.read_proxy_header(&mut socket).await;
         peer = named.or_else(|| refuse("proxy_protocol"))?;
-        assign(server, permit, account, peer)?;
+        assign(server, permit, peer)?;
     }
     let start = peek(&mut socket).await?;
     if PROXY_SIGNATURES.iter().any(|signature| start.starts_with(signature)) {
@@ -108,13 +103,12 @@ async fn open(
 }
 
 /// Counts a connection as its client's, unless a trusted proxy made it.
-fn assign(server: &Server, permit: &mut SharePermit, account: &Account, peer: Peer) -> Option<()> {
+fn assign(server: &Server, permit: &mut SharePermit, peer: Peer) -> Option<()> {
     let active = server.active.load();
     if active.relay.clients.trusts(peer) {
         return Some(());
     }
     let holder = Holder::from(active.relay.clients.client_at(peer));
-    holder.own(account);
     if server.connections.held_by(holder) >= active.settings.max_connections_per_client {
         Notice::ClientConnectionLimit.log();
         return refuse("max_connections_per_client");

@@ -26,7 +26,6 @@ use super::{
 use crate::{
     client_id::Peer,
     failure::Failure,
-    memory::{Account, Usage, estimates},
     relay::ResponseBody,
     wire::{
         LINGER_TIME, MAX_HEAD, SEND_BUFFER,
@@ -53,14 +52,12 @@ pub async fn serve(
     server: &Arc<Server>,
     mut stream: Stream,
     peer: Peer,
-    account: &Account,
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
     let state = Mutex::new(State::new(accepted));
     let tracker = Arc::new(PhaseTracker {
         server: server.clone(),
-        account: account.clone(),
         peer,
         is_unix: stream.socket().is_unix(),
         state,
@@ -69,9 +66,6 @@ pub async fn serve(
         let end;
         (stream, end) = Box::pin(serve_until_idle(stream, &tracker, &mut timer)).await;
         let End::Idle { since } = end else { return Box::pin(close(stream, end, &tracker)).await };
-        account.note_request(true);
-        account.release(Usage::Unread);
-        account.set(Usage::Fixed, estimates::PARKED_CONNECTION);
         let mut first = [0];
         let read = tokio::select! {
             biased;
@@ -81,7 +75,6 @@ pub async fn serve(
         if read == 0 {
             return Box::pin(close(stream, End::Finished, &tracker)).await;
         }
-        account.set(Usage::Fixed, estimates::CONNECTION);
         stream.put_back(&first);
     }
 }
@@ -148,8 +141,7 @@ async fn respond(
     request: http::Request<Incoming>,
 ) -> Result<Response<TrackedBody>, Infallible> {
     let (server, (head, body)) = (&tracker.server, request.into_parts());
-    tracker.account.note_request(false);
-    let progress = server.start_progress(tracker.account.clone());
+    let progress = server.start_progress();
     let (is_http10, has_expect) =
         (head.version == Version::HTTP_10, head.headers.contains_key(EXPECT));
     {

@@ -23,7 +23,6 @@ use super::Server;
 use crate::{
     client_id::Peer,
     failure::Failure,
-    memory::Account,
     relay::{ResponseBody, Tunnel},
     wire::{progress::Progress, stream::Stream},
 };
@@ -31,7 +30,6 @@ use crate::{
 pub struct PhaseTracker {
     pub server: Arc<Server>,
     pub peer: Peer,
-    pub account: Account,
     pub is_unix: bool,
     pub state: Mutex<State>,
 }
@@ -162,7 +160,7 @@ impl AsyncWrite for TrackedStream {
             Phase::Handling | Phase::Answering
                 if !*is_being_read
                     && state.request_is_read()
-                    && stream.poll_closed(cx, &tracker.account).is_ready() =>
+                    && stream.poll_closed(cx).is_ready() =>
             {
                 return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
             }

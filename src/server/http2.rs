@@ -29,7 +29,6 @@ use super::{
 };
 use crate::{
     client_id::Peer,
-    memory::{Account, Usage, estimates::HTTP2_STREAM},
     relay::{ResponseBody, Tunnel},
     wire::{
         CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
@@ -56,11 +55,10 @@ pub async fn serve(
     server: &Server,
     mut stream: Stream,
     peer: Peer,
-    account: &Account,
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
-    if serve_streams(server, &mut stream, peer, account, accepted, &mut timer).await.is_some() {
+    if serve_streams(server, &mut stream, peer, accepted, &mut timer).await.is_some() {
         linger(&mut stream).await;
     }
 }
@@ -70,7 +68,6 @@ async fn serve_streams(
     server: &Server,
     stream: &mut Stream,
     peer: Peer,
-    account: &Account,
     accepted: Instant,
     timer: &mut DeadlineTimer<'_>,
 ) -> Option<()> {
@@ -104,11 +101,9 @@ async fn serve_streams(
                     return Poll::Ready(next.is_none().then_some(()));
                 };
                 (idle_since, has_served) = (None, true);
-                account.note_request(true);
                 // Streams that were reset no longer count for h2, but may still be here.
                 match streams.len() < 2 * MAX_STREAMS as usize {
-                    true => streams
-                        .push(Box::pin(serve_stream(server, peer, account, request, respond))),
+                    true => streams.push(Box::pin(serve_stream(server, peer, request, respond))),
                     false => respond.send_reset(Reason::REFUSED_STREAM),
                 }
             }
@@ -118,9 +113,6 @@ async fn serve_streams(
             if stage != Stage::Serving || !server.is_draining() {
                 if !streams.is_empty() {
                     return Poll::Pending;
-                }
-                if !connection.has_streams() {
-                    account.release(Usage::Frames);
                 }
                 let (since, active) =
                     (*idle_since.get_or_insert_with(Instant::now), server.active.load());
@@ -154,21 +146,15 @@ async fn serve_streams(
 async fn serve_stream(
     server: &Server,
     peer: Peer,
-    connection: &Account,
     request: http::Request<RecvStream>,
     respond: SendResponse<Bytes>,
 ) {
-    let progress = server.start_progress(Account::open(HTTP2_STREAM));
-    progress
-        .account()
-        .unless_cut(pin!(answer(server, peer, connection, &progress, request, respond)))
-        .await;
+    answer(server, peer, &server.start_progress(), request, respond).await;
 }
 
 async fn answer(
     server: &Server,
     peer: Peer,
-    connection: &Account,
     progress: &Progress,
     request: http::Request<RecvStream>,
     mut respond: SendResponse<Bytes>,
@@ -204,7 +190,7 @@ async fn answer(
         Disposition::Unread(body) => drop(body),
         Disposition::Forwarded => {}
     }
-    send(respond, response, wants_body, progress, connection).await
+    send(respond, response, wants_body, progress).await
 }
 
 fn continue_response() -> Response<()> {
@@ -218,7 +204,6 @@ async fn send(
     response: Response<ResponseBody>,
     with_body: bool,
     progress: &Progress,
-    connection: &Account,
 ) -> Option<()> {
     let (mut head, mut answer) = response.into_parts();
     let may_have_length = !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
@@ -229,12 +214,7 @@ async fn send(
     let mut sender = BodySender::for_response(
         respond.send_response(Response::from_parts(head, ()), is_bodiless).ok()?,
     );
-    let sending = poll_fn(|cx| {
-        let polled = sender.poll_send(cx, &mut answer, progress);
-        // Frames can outlive their stream, so they are charged to the connection.
-        connection.note_queued(sender.take_queued());
-        polled
-    });
+    let sending = poll_fn(|cx| sender.poll_send(cx, &mut answer, progress));
     let is_sent = is_bodiless
         || tokio::select! {
             biased;

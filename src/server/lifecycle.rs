@@ -21,7 +21,6 @@ use super::{ActiveConfig, ConfigFile, Server, admin, listener::Listener, reload:
 use crate::{
     config::{Config, ListenAddress},
     limit::{self, Buckets},
-    memory::BUDGET,
     relay::Relay,
     telemetry::METRICS,
     upstream::Pools,
@@ -57,7 +56,6 @@ impl Running {
 
         let max_connections = limit::fit_to_descriptors(&config);
         METRICS.max_client_connections.set(max_connections as i64);
-        BUDGET.set_max_memory(config.relay.max_memory);
         let listeners = Listener::bind_all(&config.server.listeners)?;
         let admin = config.server.admin.map(super::listener::bind_plain).transpose()?;
 

@@ -25,9 +25,8 @@ use super::{
 use crate::{
     client_id::{self, Peer},
     config::{self, ListenAddress, ListenerTls},
-    memory::BUDGET,
     telemetry::log::Throttle,
-    wire::socket::{Socket, limit_buffers},
+    wire::socket::{Socket, limit_unsent},
 };
 
 const MAX_BACKLOG: usize = 8192;
@@ -185,11 +184,12 @@ fn bind_tcp(address: SocketAddr, ipv6_only: bool) -> io::Result<TcpListener> {
     if address.is_ipv6() {
         socket.set_only_v6(ipv6_only)?;
     }
-    limit_buffers(&(&socket).into());
+    // Accepted sockets inherit this.
+    limit_unsent(&(&socket).into());
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(BUDGET.max_accept_queue().min(MAX_BACKLOG) as i32)?;
+    socket.listen(MAX_BACKLOG as i32)?;
     TcpListener::from_std(socket.into())
 }
 

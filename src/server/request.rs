@@ -6,7 +6,6 @@ use super::Server;
 use crate::{
     client_id::Peer,
     failure::Failure,
-    memory::{Usage, estimates::TUNNEL},
     relay::{Admission, RequestContext, ResponseBody, Tunnel},
     wire::{body::IncomingBody, progress::Progress},
 };
@@ -35,10 +34,7 @@ impl Request {
         on_forward: impl FnOnce(),
     ) -> (Response<ResponseBody>, Disposition) {
         let Self { peer, head, body, cannot_relay } = self;
-        let account = progress.account();
-        account.set(Usage::Upload, head_size(&head) + body.may_hold());
         let context = RequestContext {
-            account,
             peer,
             declared_length: body.declared_length(),
             is_ready: server.is_ready(),
@@ -46,11 +42,6 @@ impl Request {
         let admission = server.active.load_full().relay.admit(&head, context).await;
         // Nothing below can see the client's head.
         drop(head);
-        match &admission {
-            Admission::Forward(_) => {}
-            Admission::Answered(_) => account.release(Usage::Upload),
-            Admission::Tunnel(..) => account.set(Usage::Upload, TUNNEL),
-        }
         match (admission, cannot_relay) {
             (Admission::Forward(exchange), None) => {
                 on_forward();
@@ -65,11 +56,4 @@ impl Request {
             }
         }
     }
-}
-
-fn head_size(head: &Parts) -> usize {
-    const FIELD_OVERHEAD: usize = 128;
-    let fields =
-        head.headers.iter().map(|(name, value)| FIELD_OVERHEAD + name.as_str().len() + value.len());
-    fields.sum::<usize>() + head.uri.path_and_query().map_or(0, |target| target.as_str().len())
 }

@@ -15,7 +15,6 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     config::ServerSettings,
     limit::{Buckets, Shares},
-    memory::Account,
     relay::Relay,
     upstream::Pools,
     wire::progress::Progress,
@@ -55,8 +54,8 @@ impl Server {
         since + if self.is_draining() { allowed.min(HEAD_WHILE_DRAINING) } else { allowed }
     }
 
-    pub fn start_progress(&self, account: Account) -> Progress {
-        Progress::new(self.active.load().relay.body_idle, account)
+    pub fn start_progress(&self) -> Progress {
+        Progress::new(self.active.load().relay.body_idle)
     }
 
     pub fn is_draining(&self) -> bool {

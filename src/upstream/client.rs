@@ -26,7 +26,6 @@ use super::{
 use crate::{
     config::{ClientTls, Transport},
     failure::UpstreamError,
-    memory::Account,
     wire::{
         body::{IncomingBody, Truncated},
         is_media_type,
@@ -127,7 +126,7 @@ impl Upstream {
                 head.insert(CONTENT_LENGTH, length.into());
             }
         };
-        let progress = Progress::new(time_limit, Account::default());
+        let progress = Progress::new(time_limit);
         progress.set_upload(UploadState::Complete);
         let exchange = async {
             let upload = Upload::new(IncomingBody::whole(body), u64::MAX, progress);

@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use super::{http1, http2, pool::Pool};
-use crate::{
-    memory::Usage,
-    wire::{body::IncomingBody, progress::Progress},
-};
+use crate::wire::{body::IncomingBody, progress::Progress};
 
 /// A response body. Dropping it ends the exchange, and cancels what is unfinished.
 pub struct Download {
@@ -48,7 +45,6 @@ impl Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        self.progress.account().release(Usage::GatewayConnection);
         match self.in_use.take() {
             Some(InUse::Http1(connection))
                 if self.body.has_ended() && self.progress.upload_is_complete() =>

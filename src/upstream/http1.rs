@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use tokio::{task::AbortHandle, time::Instant};
 
 use super::{
-    idle::{self, IdleClock, IdleTimeout, safe_part},
+    idle::{IdleClock, IdleTimeout, safe_part},
     send_error::SendError,
     tls_error::tls_failure,
     upload::Upload,
@@ -19,8 +19,6 @@ use super::{
 use crate::{
     config::Transport,
     failure::UpstreamError,
-    limit::Permit,
-    memory::{Usage, estimates::GATEWAY_CONNECTION},
     telemetry::{GaugeGuard, METRICS},
     wire::{SEND_BUFFER, body::IncomingBody, stream::Stream, url::Url},
 };
@@ -33,7 +31,6 @@ pub struct Connection {
     answered_at: Instant,
     clock: Arc<IdleClock>,
     retires: Instant,
-    idle_permit: Option<Permit>,
 }
 
 impl Connection {
@@ -42,7 +39,6 @@ impl Connection {
         transport: &Transport,
         idle_timeout: &IdleTimeout,
     ) -> Result<Self, UpstreamError> {
-        stream.socket().limit_receive_buffer();
         let handshake = Builder::new().max_buf_size(SEND_BUFFER).handshake(TokioIo::new(stream));
         let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
         let now = Instant::now();
@@ -62,7 +58,6 @@ impl Connection {
             answered_at: now,
             clock,
             retires: now + transport.max_age,
-            idle_permit: None,
         })
     }
 
@@ -73,8 +68,6 @@ impl Connection {
         add_headers: impl Fn(&mut HeaderMap),
         upload: Box<Upload>,
     ) -> Result<Response<IncomingBody>, SendError> {
-        self.idle_permit = None;
-        upload.progress.account().set(Usage::GatewayConnection, GATEWAY_CONNECTION);
         let mut request = Request::new(upload);
         *request.method_mut() = method.clone();
         *request.uri_mut() = url.path_and_query.clone();
@@ -120,11 +113,9 @@ impl Connection {
         let _ = self.sender.ready().await;
     }
 
-    /// Nothing if the memory for idle connections is used up.
-    pub fn into_idle(mut self) -> Option<Self> {
-        self.idle_permit = Some(idle::permit()?);
+    pub fn into_idle(self) -> Self {
         self.clock.restart(Instant::now());
-        Some(self)
+        self
     }
 
     pub fn clock(&self) -> &IdleClock {

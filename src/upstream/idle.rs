@@ -4,18 +4,10 @@
 //! connection gets no request once it has been idle for nearly as long. It stays open, and
 //! if it outlives the timeout, that close was no timeout but a restart.
 
-use std::{
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
-
-use crate::{
-    limit::{Permit, Permits},
-    memory::BUDGET,
-};
 
 /// An earlier close belongs to the answer before it.
 const SHORTEST: Duration = Duration::from_millis(100);
@@ -73,12 +65,6 @@ impl IdleClock {
         let idle = self.idle_for(now);
         self.timeout.0.lock().take_if(|timeout| idle > *timeout + MARGIN);
     }
-}
-
-/// The right to keep one connection that no request uses, among all pools.
-pub fn permit() -> Option<Permit> {
-    static IDLE: LazyLock<Permits> = LazyLock::new(Permits::default);
-    IDLE.try_acquire(BUDGET.max_idle_gateway_connections())
 }
 
 /// The part of a server's idle timeout in which a request still arrives in time.

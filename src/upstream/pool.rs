@@ -5,12 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{
-    dial::Dialler,
-    http1, http2,
-    idle::{self, IdleTimeout},
-};
-use crate::{failure::UpstreamError, limit::Permit, wire::MAX_STREAMS};
+use super::{dial::Dialler, http1, http2, idle::IdleTimeout};
+use crate::{failure::UpstreamError, wire::MAX_STREAMS};
 
 pub struct Pool {
     pub dialler: Dialler,
@@ -21,8 +17,6 @@ pub struct Pool {
 struct State {
     idle: Vec<http1::Connection>,
     shared: Vec<Arc<http2::Connection>>,
-    /// For the HTTP/2 connection that is kept when none is in use.
-    spare_permit: Option<Permit>,
     dials: Vec<Dial>,
     dials_started: u64,
     /// How many requests the latest connection could carry at once.
@@ -48,7 +42,6 @@ impl Pool {
         let state = State {
             idle: Vec::new(),
             shared: Vec::new(),
-            spare_permit: None,
             dials: Vec::new(),
             dials_started: 0,
             max_streams,
@@ -61,10 +54,7 @@ impl Pool {
         let mut state = self.state.lock();
         state.idle.retain(|connection| connection.is_fresh(now));
         // One HTTP/2 connection is kept for the next request; the rest go when a burst is over.
-        state.spare_permit = None;
-        let spare_permit = state.shared.first().and_then(|_| idle::permit());
-        let mut has_one = spare_permit.is_none();
-        state.spare_permit = spare_permit;
+        let mut has_one = false;
         state.shared.retain(|connection| {
             let is_kept = connection.is_fresh(now) && !(connection.take_is_unused() && has_one);
             has_one |= is_kept;
@@ -93,7 +83,7 @@ impl Pool {
 
     /// Takes back an HTTP/1.1 connection, or hears that an HTTP/2 stream has ended.
     pub fn check_in(&self, reusable: Option<http1::Connection>) {
-        let reusable = reusable.and_then(http1::Connection::into_idle);
+        let reusable = reusable.map(http1::Connection::into_idle);
         let mut state = self.state.lock();
         state.idle.extend(reusable);
         // What has just come free may be sooner than a dial.
@@ -144,7 +134,7 @@ impl Pool {
                 waiters.for_each(|waiter| {
                     drop(waiter.send(Ok(connection.take().map(Checkout::Http1))))
                 });
-                state.idle.extend(connection.and_then(http1::Connection::into_idle));
+                state.idle.extend(connection.map(http1::Connection::into_idle));
             }
             Ok(Connected::Http2(_)) if state.only_http1 => {
                 waiters.for_each(|waiter| drop(waiter.send(Ok(None))))

@@ -14,7 +14,6 @@ use super::small_pieces::{SMALL, SmallPieces};
 use crate::{
     failure::Failure,
     limit::Permits,
-    memory::Usage,
     wire::{
         body::{IncomingBody, Truncated},
         progress::{Progress, UploadState},
@@ -169,10 +168,6 @@ impl Upload {
 
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
         let polled = self.source.poll_piece(cx);
-        // What is gathered or kept, with room to grow, and what piles up until the next read.
-        let kept = 2 * self.source.received().min(MAX_GATHERED as u64) as usize;
-        let piling_up = if polled.is_ready() { self.source.may_hold() } else { 0 };
-        self.progress.account().set(Usage::Upload, kept + piling_up);
         let result = match polled {
             Poll::Pending => {
                 self.progress.set_upload(UploadState::AwaitingClient);
@@ -206,12 +201,6 @@ impl Upload {
     }
 }
 
-impl Drop for Upload {
-    fn drop(&mut self) {
-        self.progress.account().release(Usage::Upload);
-    }
-}
-
 impl Unsent {
     fn len(&self) -> usize {
         self.earlier.len() + self.latest.len()
@@ -241,9 +230,6 @@ impl Body for Upload {
         }
         let piece = self.unsent.take(length);
         self.note_sent(&piece);
-        if self.is_end_stream() {
-            self.progress.account().note_waiting();
-        }
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }
 

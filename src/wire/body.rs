@@ -12,7 +12,6 @@ use http::{HeaderMap, header::CONTENT_LENGTH};
 use hyper::body::{Body as _, Incoming};
 
 use super::recv_queue::{OnDrop, RecvQueue, Reset};
-use crate::memory::estimates::BLOCKED_BODY;
 
 pub struct IncomingBody {
     source: Source,
@@ -69,16 +68,6 @@ impl IncomingBody {
 
     pub fn has_ended(&self) -> bool {
         self.ended
-    }
-
-    /// The most that can pile up while this body is not read.
-    pub fn may_hold(&self) -> usize {
-        let rest = if self.ended {
-            Some(0)
-        } else {
-            self.declared.map(|length| length.saturating_sub(self.received))
-        };
-        rest.map_or(BLOCKED_BODY, |rest| rest.min(BLOCKED_BODY as u64) as usize)
     }
 
     /// The next piece, which is never empty.

@@ -17,7 +17,6 @@ pub struct BodySender {
     /// A new request stream has no window until its head is written. Its first piece
     /// does not wait for that, so that both leave in one write.
     skip_window: bool,
-    queued: usize,
 }
 
 pub enum Stopped {
@@ -28,11 +27,11 @@ pub enum Stopped {
 
 impl BodySender {
     pub fn for_request(stream: SendStream<Bytes>) -> Self {
-        Self { stream, piece: Bytes::new(), skip_window: true, queued: 0 }
+        Self { stream, piece: Bytes::new(), skip_window: true }
     }
 
     pub fn for_response(stream: SendStream<Bytes>) -> Self {
-        Self { stream, piece: Bytes::new(), skip_window: false, queued: 0 }
+        Self { stream, piece: Bytes::new(), skip_window: false }
     }
 
     pub fn poll_send(
@@ -65,11 +64,6 @@ impl BodySender {
         }
     }
 
-    /// The bytes handed to h2 since this was last asked.
-    pub fn take_queued(&mut self) -> usize {
-        std::mem::take(&mut self.queued)
-    }
-
     pub fn reset(&mut self, reason: Reason) {
         self.stream.send_reset(reason);
     }
@@ -87,7 +81,6 @@ impl BodySender {
     }
 
     fn send(&mut self, part: Bytes, is_last: bool) -> Result<(), Stopped> {
-        self.queued += part.len();
         self.stream.send_data(part, is_last).map_err(|_| Stopped::ByPeer)
     }
 }

@@ -5,14 +5,13 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use crate::{failure::Failure, memory::Account};
+use crate::failure::Failure;
 
 #[derive(Clone)]
 pub struct Progress(Arc<Shared>);
 
 struct Shared {
     state: Mutex<Snapshot>,
-    account: Account,
 }
 
 #[derive(Clone, Copy)]
@@ -35,16 +34,11 @@ pub enum UploadState {
 }
 
 impl Progress {
-    pub fn new(body_idle: Duration, account: Account) -> Self {
+    pub fn new(body_idle: Duration) -> Self {
         let upload = UploadState::AwaitingClient;
         let state =
             Snapshot { moved: Instant::now(), body_idle, upload, uploaded: 0, answer_bytes: 0 };
-        Self(Arc::new(Shared { state: Mutex::new(state), account }))
-    }
-
-    /// What the exchange holds is charged to this.
-    pub fn account(&self) -> &Account {
-        &self.0.account
+        Self(Arc::new(Shared { state: Mutex::new(state) }))
     }
 
     /// Starts the clock again, under a route's own `body_idle`.

@@ -8,32 +8,21 @@ use std::{
 };
 
 use bytes::{Buf, Bytes};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
 use tokio::{
-    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
+    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpStream, UnixStream},
 };
 use tokio_util::either::Either;
 
-use crate::memory::{Account, Usage, estimates::BLOCKED_SOCKET};
-
 /// The kernel takes no more writes while it has this much that it has not sent.
 const MAX_UNSENT: usize = 32 * 1024;
-/// Linux doubles these. Left alone, it lets each buffer grow to megabytes.
-const RECEIVE_BUFFER: usize = 128 * 1024;
-const SEND_BUFFER: usize = 208 * 1024;
 
 pub struct Socket {
     inner: Either<TcpStream, UnixStream>,
     unread: Bytes,
     defers_write_errors: bool,
     is_broken: bool,
-    /// Present on a client's socket.
-    account: Option<Account>,
-    /// Written since the kernel was last seen to have sent nearly all.
-    maybe_unsent: usize,
-    is_blocked: bool,
 }
 
 impl Socket {
@@ -48,15 +37,7 @@ impl Socket {
     }
 
     fn new(inner: Either<TcpStream, UnixStream>) -> Self {
-        Self {
-            inner,
-            unread: Bytes::new(),
-            defers_write_errors: false,
-            is_broken: false,
-            account: None,
-            maybe_unsent: 0,
-            is_blocked: false,
-        }
+        Self { inner, unread: Bytes::new(), defers_write_errors: false, is_broken: false }
     }
 
     /// A gateway may answer and close without reading all of a request. So a failed write is
@@ -64,10 +45,6 @@ impl Socket {
     pub fn deferring_write_errors(mut self) -> Self {
         self.defers_write_errors = true;
         self
-    }
-
-    pub fn charge_to(&mut self, account: &Account) {
-        self.account = Some(account.clone());
     }
 
     /// Makes `bytes` the next to be read.
@@ -86,43 +63,10 @@ impl Socket {
         }
     }
 
-    /// For a socket that back-pressure may leave unread.
-    pub fn limit_receive_buffer(&self) {
-        if let Either::Left(tcp) = &self.inner {
-            let _ = SockRef::from(tcp).set_recv_buffer_size(RECEIVE_BUFFER);
-        }
-    }
-
     pub(super) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         match &self.inner {
             Either::Left(tcp) if self.unread.is_empty() => tcp.poll_read_ready(cx),
             _ => Poll::Ready(Ok(())),
-        }
-    }
-
-    /// What a client leaves in the kernel counts as unflushed, so that it stays on its account and
-    /// under its timeout.
-    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while let (Either::Left(tcp), MAX_UNSENT..) = (&self.inner, self.maybe_unsent) {
-            ready!(tcp.poll_write_ready(cx))?;
-            let has_room = || match poll(
-                &mut [PollFd::new(tcp, PollFlags::OUT)],
-                Some(&Timespec::default()),
-            ) {
-                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
-                _ => Ok(()),
-            };
-            if tcp.try_io(Interest::WRITABLE, has_room).is_ok() {
-                self.maybe_unsent = 0;
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    fn set_blocked(&mut self, is_blocked: bool) {
-        if let Some(account) = self.account.as_ref().filter(|_| self.is_blocked != is_blocked) {
-            account.set(Usage::Output, if is_blocked { BLOCKED_SOCKET } else { 0 });
-            self.is_blocked = is_blocked;
         }
     }
 }
@@ -140,7 +84,6 @@ impl AsyncRead for Socket {
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
         let length = buffer.filled().len() - before;
-        self.account.iter().for_each(|account| account.note_read(length));
         Poll::Ready(if self.is_broken && length == 0 {
             Err(io::ErrorKind::ConnectionReset.into())
         } else {
@@ -164,17 +107,9 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = write_slices(&mut self.inner, cx, slices);
-        match (&written, &self.account) {
-            (Poll::Pending, _) => self.set_blocked(true),
-            (Poll::Ready(Ok(length)), Some(account)) => {
-                account.note_written(*length);
-                self.maybe_unsent += length;
-            }
-            (Poll::Ready(Err(_)), _) if self.defers_write_errors => {
-                self.is_broken = true;
-                return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
-            }
-            _ => {}
+        if self.defers_write_errors && matches!(written, Poll::Ready(Err(_))) {
+            self.is_broken = true;
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         written
     }
@@ -184,9 +119,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let sent = self.poll_sent(cx);
-        self.set_blocked(sent.is_pending());
-        sent
+        Pin::new(&mut self.inner).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -194,26 +127,10 @@ impl AsyncWrite for Socket {
     }
 }
 
-impl Drop for Socket {
-    fn drop(&mut self) {
-        // Or the kernel would go on holding what this client does not read.
-        if self.is_blocked || self.account.as_ref().is_some_and(Account::is_cut) {
-            self.set_reset_on_close(true);
-        }
-    }
-}
-
 /// Keeps the kernel's unsent backlog short. With megabytes there, a peer that reads slowly
 /// would look stalled.
 pub fn limit_unsent(socket: &SockRef<'_>) {
     let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT as u32);
-}
-
-/// Accepted sockets inherit these from their listener.
-pub fn limit_buffers(listener: &SockRef<'_>) {
-    limit_unsent(listener);
-    let _ = listener.set_recv_buffer_size(RECEIVE_BUFFER);
-    let _ = listener.set_send_buffer_size(SEND_BUFFER);
 }
 
 /// A plain write takes a shorter way through the kernel than a vectored one.

@@ -12,7 +12,6 @@ use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
 use super::socket::{Socket, hand_over, prepend, write_slices};
-use crate::memory::{Account, Usage, estimates::BLOCKED_SOCKET};
 
 /// rustls asks for this much at a time.
 const TLS_READ: usize = 4096;
@@ -51,7 +50,7 @@ impl Stream {
     }
 
     /// Resolves if the peer closes. A little of what it sends before that is kept for later.
-    pub fn poll_closed(&mut self, cx: &mut Context<'_>, account: &Account) -> Poll<()> {
+    pub fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while self.unread.len() < TLS_READ {
             let mut bytes = [0; 512];
             let mut buffer = ReadBuf::new(&mut bytes);
@@ -62,7 +61,6 @@ impl Stream {
             }
             self.unread = [&self.unread, buffer.filled()].concat().into();
         }
-        account.set(Usage::Unread, BLOCKED_SOCKET);
         Poll::Pending
     }
 

@@ -27,7 +27,6 @@ mod keys;
 mod limits;
 mod listeners;
 mod log;
-mod memory;
 mod metrics;
 mod mints;
 #[cfg(feature = "ends")]
