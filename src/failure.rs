@@ -30,7 +30,9 @@ pub enum Failure {
     // The relay's.
     InFlightLimit,
     ProbeLimit,
+    MemoryShort,
     ShuttingDown,
+    DrainOver,
 }
 
 /// How a request to any server can fail.
@@ -110,6 +112,8 @@ impl Failure {
             NoCredentials => (502, "proxy_configuration_error", "no_credentials", "The relay has no valid token for the gateway"),
             InFlightLimit => (503, "connection_limit_reached", "in_flight_limit", "This route has too many requests in flight"),
             ProbeLimit => (503, "destination_unavailable", "probe_limit", "Too many new gateways are being checked"),
+            MemoryShort => (503, "proxy_internal_response", "memory_short", "The relay is short of memory; the gateway has not seen this request"),
+            DrainOver => (504, "http_response_timeout", "drain_over", "The relay had to stop before the gateway answered; the gateway may still process the request"),
             ShuttingDown => (503, "proxy_internal_response", "shutting_down", "The relay is shutting down"),
         })
     }
@@ -124,6 +128,8 @@ impl Failure {
             MintWithoutOhttp => "its /v1/info names no gateway; if it has one, write that URL as `gateway:` in place of `mint:`; else its operator must run `oblivious-relay gateway`, and send /v1/info to that",
             NoCredentials => "check auth.google, and this machine's clock",
             InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",
+            MemoryShort => "raise limits.max_memory, unless this is an attack",
+            ShuttingDown | DrainOver => "raise timeouts.drain, and let the service manager wait longer than that",
             _ => ANY_FIX,
         }
     }
@@ -133,6 +139,8 @@ impl Failure {
             Failure::RateLimited { wait, .. } => Some(wait),
             Failure::InFlightLimit
             | Failure::ProbeLimit
+            | Failure::MemoryShort
+            | Failure::ShuttingDown
             | Failure::Gateway(UpstreamError::DnsBusy) => Some(Duration::from_secs(1)),
             _ => None,
         }

@@ -17,6 +17,7 @@ mod failure;
 pub mod fuzzing;
 mod gateway;
 mod limit;
+mod memory;
 mod private_file;
 mod relay;
 mod server;

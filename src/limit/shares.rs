@@ -18,8 +18,8 @@ pub const NETWORK_MULTIPLE: usize = 16;
 /// A client and its network, as keyed hashes. They are kept only while it holds something.
 #[derive(Clone, Copy)]
 pub struct Holder {
-    client: u64,
-    network: u64,
+    pub client: u64,
+    pub network: u64,
 }
 
 /// The capacity is an argument, so the counts outlive a reload.
@@ -30,6 +30,7 @@ pub struct Shares(Arc<Mutex<Counts>>);
 pub struct SharePermit {
     shares: Shares,
     holder: Option<Holder>,
+    count: usize,
 }
 
 #[derive(Default)]
@@ -42,6 +43,15 @@ impl From<Client> for Holder {
     fn from(client: Client) -> Self {
         static KEY: LazyLock<HashKey> = LazyLock::new(HashKey::default);
         Self { client: client.hash(&KEY, 0), network: client.network().hash(&KEY, 1) }
+    }
+}
+
+impl Holder {
+    /// For what belongs to no client, and is a network by itself. `number` tells those apart.
+    pub fn standing_alone(number: usize) -> Self {
+        // The tables that it goes into expect a hash.
+        let hash = (number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        Self { client: hash, network: hash }
     }
 }
 
@@ -59,10 +69,25 @@ impl Shares {
         let mut counts = self.0.lock();
         let stays_free = capacity.checked_sub(counts.total + 1)?;
         if let Some(holder) = holder {
-            counts.add(holder, stays_free)?;
+            counts.add(holder, 1, stays_free)?;
         }
         counts.total += 1;
-        Some(SharePermit { shares: self.clone(), holder })
+        Some(SharePermit { shares: self.clone(), holder, count: 1 })
+    }
+
+    /// Takes `count` at once, of a capacity of which no more than `max_free` can be had just now.
+    pub fn try_acquire_many(
+        &self,
+        count: usize,
+        capacity: usize,
+        max_free: usize,
+        holder: Holder,
+    ) -> Option<SharePermit> {
+        let mut counts = self.0.lock();
+        let free = capacity.saturating_sub(counts.total).min(max_free);
+        counts.add(holder, count, free.checked_sub(count)?)?;
+        counts.total += count;
+        Some(SharePermit { shares: self.clone(), holder: Some(holder), count })
     }
 }
 
@@ -71,7 +96,7 @@ impl SharePermit {
     pub fn assign(&mut self, capacity: usize, holder: Holder) -> bool {
         let mut counts = self.shares.0.lock();
         let stays_free = capacity.saturating_sub(counts.total);
-        self.holder = counts.add(holder, stays_free).map(|()| holder);
+        self.holder = counts.add(holder, self.count, stays_free).map(|()| holder);
         self.holder.is_some()
     }
 }
@@ -81,7 +106,7 @@ impl Counts {
         self.held.get(&hash).copied().unwrap_or(0)
     }
 
-    fn add(&mut self, holder: Holder, stays_free: usize) -> Option<()> {
+    fn add(&mut self, holder: Holder, count: usize, stays_free: usize) -> Option<()> {
         // A neighbour who holds a single one shuts no one out.
         let neighbours_hold = self.held(holder.network).saturating_sub(1);
         if self.held(holder.client) > CLIENT_MULTIPLE * stays_free
@@ -90,7 +115,7 @@ impl Counts {
             return None;
         }
         for hash in [holder.client, holder.network] {
-            *self.held.entry(hash).or_default() += 1;
+            *self.held.entry(hash).or_default() += count;
         }
         Some(())
     }
@@ -99,10 +124,10 @@ impl Counts {
 impl Drop for SharePermit {
     fn drop(&mut self) {
         let mut counts = self.shares.0.lock();
-        counts.total -= 1;
+        counts.total -= self.count;
         for hash in self.holder.iter().flat_map(|holder| [holder.client, holder.network]) {
             if let Entry::Occupied(mut held) = counts.held.entry(hash) {
-                *held.get_mut() -= 1;
+                *held.get_mut() -= self.count;
                 if *held.get() == 0 {
                     held.remove();
                 }

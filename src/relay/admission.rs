@@ -1,5 +1,6 @@
 //! The steps from a request's head to a decision. This is the last code to see that head.
 
+use futures_util::FutureExt;
 use http::{HeaderMap, Method, Response, StatusCode, request::Parts};
 
 use super::{
@@ -19,11 +20,14 @@ use crate::{
     config::{HEALTH_PATH, POLICY_PATH},
     failure::Failure,
     limit::Holder,
+    memory::RequestClaim,
     telemetry::Outcome,
+    wire::progress::Stage,
 };
 
 /// What the server knows of a request besides its head.
-pub struct RequestContext {
+pub struct RequestContext<'a> {
+    pub claim: &'a RequestClaim,
     pub peer: Peer,
     pub declared_length: Option<u64>,
     pub is_ready: bool,
@@ -36,7 +40,7 @@ pub enum Admission {
 }
 
 impl Relay {
-    pub async fn admit(&self, head: &Parts, context: RequestContext) -> Admission {
+    pub async fn admit(&self, head: &Parts, context: RequestContext<'_>) -> Admission {
         let target = self.find_target(head);
         let route = target.as_ref().ok().map(|target| target.route);
         let added_headers = self
@@ -62,7 +66,13 @@ impl Relay {
         if is_at_root && front_page::is_navigation(head) {
             return Admission::Answered(responder.answer(self.front_page(head, &context)));
         }
-        let (target, kind, permit) = match self.check_request(head, &context, target).await {
+        let progress = context.claim.progress();
+        let checked = tokio::select! {
+            biased;
+            checked = self.check_request(head, &context, target) => checked,
+            failure = progress.given_up() => Err(failure),
+        };
+        let (target, kind, permit) = match checked {
             Ok(admitted) => admitted,
             Err(Failure::NoRoute | Failure::WrongMethod { .. })
                 if is_at_root && front_page::accepts_html(head) =>
@@ -71,7 +81,7 @@ impl Relay {
             }
             Err(failure) => return Admission::Answered(responder.answer(Err(failure))),
         };
-        let document = match kind {
+        let fetching = match kind {
             RequestKind::Forward(head) => {
                 return Admission::Forward(Exchange {
                     route: target.route.clone(),
@@ -81,10 +91,16 @@ impl Relay {
                 });
             }
             RequestKind::Tunnel(kind) => {
+                progress.set_stage(Stage::Tunnel);
                 return Box::pin(open_tunnel(kind, target, permit, responder)).await;
             }
-            RequestKind::Keys => permit.resource.keys().await,
-            RequestKind::Purposes => permit.resource.purposes().await,
+            RequestKind::Keys => permit.resource.keys().left_future(),
+            RequestKind::Purposes => permit.resource.purposes().right_future(),
+        };
+        let document = tokio::select! {
+            biased;
+            document = fetching => document,
+            failure = progress.given_up() => Err(failure),
         };
         Admission::Answered(responder.answer(document.map(local::document)))
     }
@@ -107,7 +123,7 @@ impl Relay {
     async fn check_request<'a>(
         &self,
         head: &Parts,
-        context: &RequestContext,
+        context: &RequestContext<'_>,
         target: Result<Target<'a>, Failure>,
     ) -> Result<(Target<'a>, RequestKind, RoutePermit), Failure> {
         let target = target?;
@@ -118,6 +134,7 @@ impl Relay {
         if let Some(shared) = &self.shared_limits {
             Box::pin(route.rates.check_shared(shared, &route.name, client)).await?;
         }
+        context.claim.admit(holder, context.declared_length)?;
         let permit = route.permit(target.origin.as_ref(), holder).await?;
         Ok((target, kind, permit))
     }
@@ -125,7 +142,7 @@ impl Relay {
     fn front_page(
         &self,
         head: &Parts,
-        context: &RequestContext,
+        context: &RequestContext<'_>,
     ) -> Result<Response<ResponseBody>, Failure> {
         Ok(front_page::render(&self.front_page, self.published_policy(head, context)?.as_ref()))
     }
@@ -133,7 +150,7 @@ impl Relay {
     fn policy_page(
         &self,
         head: &Parts,
-        context: &RequestContext,
+        context: &RequestContext<'_>,
     ) -> Result<Response<ResponseBody>, Failure> {
         if self.policy.is_some() && !is_get_or_head(head) {
             return Err(Failure::WrongMethod { allow: "GET" });
@@ -146,7 +163,7 @@ impl Relay {
     fn published_policy(
         &self,
         head: &Parts,
-        context: &RequestContext,
+        context: &RequestContext<'_>,
     ) -> Result<Option<serde_json::Value>, Failure> {
         let Some(rates) = &self.policy else { return Ok(None) };
         rates.check_local(self.clients.client(context.peer, &head.headers))?;

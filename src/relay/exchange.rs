@@ -40,6 +40,7 @@ impl Exchange {
         let answered = tokio::select! {
             biased;
             answered = self.send(body, progress) => answered.map_err(|failure| progress.blame(failure)),
+            failure = progress.given_up() => Err(failure),
             failure = overdue(progress, started, limits) => Err(failure),
         };
         let (head, download) = match answered {
@@ -74,6 +75,7 @@ impl Exchange {
             true => upload.await_first_piece().await?,
             false => upload.gather().await?,
         }
+        progress.begin_delivery()?;
         let length = upload.length();
         let add_headers = |headers: &mut HeaderMap| self.head.write_to(headers, length);
         let response =

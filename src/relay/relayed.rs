@@ -2,7 +2,7 @@
 
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use tokio::time::Instant;
 
 use super::route::RoutePermit;
@@ -10,14 +10,19 @@ use crate::{
     failure::{Failure, UpstreamError},
     telemetry::Outcome,
     upstream::Download,
-    wire::{body::Truncated, progress::UploadState},
+    wire::{
+        SMALL_ANSWER,
+        body::Truncated,
+        progress::{Stage, UploadState},
+    },
 };
 
 /// The gateway's response body. It holds the request's permit until it ends or is dropped.
 pub struct Relayed {
     download: Download,
     max_length: u64,
-    awaits_gateway: bool,
+    /// What `read_ahead` took from the download, and the client has yet to get.
+    ahead: BytesMut,
     _permit: RoutePermit,
     outcome: Outcome,
 }
@@ -29,26 +34,45 @@ impl Relayed {
         permit: RoutePermit,
         outcome: Outcome,
     ) -> Box<Self> {
-        Box::new(Self { download, max_length, awaits_gateway: false, _permit: permit, outcome })
+        Box::new(Self { download, max_length, ahead: BytesMut::new(), _permit: permit, outcome })
     }
 
     pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
+        if !self.ahead.is_empty() {
+            return Poll::Ready(Ok(Some(std::mem::take(&mut self.ahead).freeze())));
+        }
+        self.poll_download(cx)
+    }
+
+    /// For an answer that its client does not take. If it declares no length, this reads on until
+    /// it shows whether it is small, since only a large one may be given up for memory.
+    pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
+        while self.download.body.declared_length().is_none()
+            && self.download.body.received() <= SMALL_ANSWER
+            && let Poll::Ready(Ok(Some(piece))) = self.poll_download(cx)
+        {
+            self.ahead.extend_from_slice(&piece);
+        }
+    }
+
+    fn poll_download(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
         if let Some(failure) = self.outcome.failure {
             return Poll::Ready(Err(failure));
         }
-        let polled = self.download.body.poll_piece(cx);
-        self.awaits_gateway = polled.is_pending();
-        let failure = match std::task::ready!(polled) {
-            Err(Truncated) => {
-                self.download.progress.blame(Failure::Gateway(UpstreamError::Terminated))
+        let Download { body, progress, .. } = &mut self.download;
+        let failure = match body.poll_piece(cx) {
+            Poll::Pending => {
+                progress.set_stage(Stage::AwaitingAnswer);
+                return Poll::Pending;
             }
-            Ok(_) if self.download.body.received() > self.max_length => {
-                Failure::Gateway(UpstreamError::ResponseTooLarge)
+            Poll::Ready(Err(Truncated)) => progress.blame(UpstreamError::Terminated.into()),
+            Poll::Ready(Ok(_)) if body.received() > self.max_length => {
+                UpstreamError::ResponseTooLarge.into()
             }
-            Ok(piece) => {
-                self.download.progress.record_answer(self.download.body.received());
-
-                return Poll::Ready(Ok(piece));
+            Poll::Ready(Ok(None)) => return Poll::Ready(Ok(None)),
+            Poll::Ready(Ok(Some(piece))) => {
+                progress.record_answer(body.received(), body.declared_length());
+                return Poll::Ready(Ok(Some(piece)));
             }
         };
         // Failing on the next poll lets what came before the cut be written first.
@@ -70,7 +94,7 @@ impl Relayed {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.download.body.has_ended() && self.outcome.failure.is_none()
+        self.download.body.has_ended() && self.ahead.is_empty() && self.outcome.failure.is_none()
     }
 
     pub fn remaining(&self) -> Option<u64> {
@@ -88,9 +112,12 @@ impl Drop for Relayed {
         if self.download.body.has_ended() || self.outcome.failure.is_some() {
             return;
         }
-        if Instant::now() < progress.stalls_at() {
+        let awaits_gateway = snapshot.stage == Stage::AwaitingAnswer;
+        if snapshot.given_up.is_some() {
+            self.outcome.failure = snapshot.given_up;
+        } else if Instant::now() < progress.stalls_at() {
             self.outcome.client_left = true;
-        } else if self.awaits_gateway && snapshot.upload != UploadState::AwaitingClient {
+        } else if awaits_gateway && snapshot.upload != UploadState::AwaitingClient {
             self.outcome.failure = Some(Failure::Gateway(UpstreamError::ResponseTimeout));
         } else {
             self.outcome.failure = Some(Failure::ClientStalled);

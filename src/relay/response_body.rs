@@ -17,6 +17,13 @@ pub enum ResponseBody {
 }
 
 impl ResponseBody {
+    /// See [`Relayed::read_ahead`].
+    pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
+        if let ResponseBody::Relayed(relayed) = self {
+            relayed.read_ahead(cx);
+        }
+    }
+
     /// A gateway may complete its answer and go on reading. The upload lasts while this is polled.
     pub fn take_unfinished_upload(&mut self) -> Option<impl Future<Output = ()> + use<>> {
         match std::mem::replace(self, ResponseBody::Local(Bytes::new())) {

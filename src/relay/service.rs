@@ -14,6 +14,7 @@ use crate::{
     config::{FrontPage, NO_ROUTE, RelaySettings},
     gateway::Gateway,
     limit::{Buckets, RateLimits, SharedLimits},
+    memory::LEDGER,
     telemetry::{METRICS, RouteTelemetry},
     upstream::Pools,
 };
@@ -51,6 +52,7 @@ impl Relay {
                 None
             }
         };
+        LEDGER.set_max_memory(settings.max_memory);
         buckets.set_max_clients(settings.max_clients.min(Buckets::fitting(settings.max_memory)));
         let policy = RateLimits::new(
             &settings.limits,

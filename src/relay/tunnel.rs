@@ -17,7 +17,7 @@ use tokio_tungstenite::{
 use tokio_util::io::{CopyToBytes, SinkWriter, StreamReader};
 
 use super::{ResponseBody, date, local, route::RoutePermit, routes::Target};
-use crate::{failure::Failure, telemetry::Outcome, wire::socket::Socket};
+use crate::{failure::Failure, memory::ConnectionClaim, telemetry::Outcome, wire::socket::Socket};
 
 const MAX_EACH_WAY: u64 = 64 * 1024;
 const MAX_TIME: Duration = Duration::from_secs(30);
@@ -30,6 +30,7 @@ pub enum Kind {
 pub struct Tunnel {
     is_websocket: bool,
     gateway: Socket,
+    _claim: ConnectionClaim,
     _permit: RoutePermit,
     outcome: Outcome,
 }
@@ -81,7 +82,8 @@ impl Tunnel {
         }
         outcome.enter_flight();
         outcome.answered_by_relay(response.status());
-        (response, Box::new(Self { is_websocket, gateway, _permit: permit, outcome }))
+        let _claim = ConnectionClaim::for_gateway(&gateway);
+        (response, Box::new(Self { is_websocket, gateway, _claim, _permit: permit, outcome }))
     }
 
     pub async fn run(self: Box<Self>, client: impl AsyncRead + AsyncWrite + Unpin) {

@@ -5,10 +5,14 @@ use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll};
 use tokio::{io::AsyncReadExt, time::Instant};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Server, deadline::DeadlineTimer, http1, http2, repoll::repoll, tls::ACME_ALPN};
+use super::{
+    Server, deadline::DeadlineTimer, http1, http2, linger::until_sent, repoll::repoll,
+    tls::ACME_ALPN,
+};
 use crate::{
     client_id::Peer,
     limit::{Holder, SharePermit},
+    memory::ConnectionClaim,
     telemetry::{GaugeGuard, METRICS, Notice},
     wire::{socket::Socket, stream::Stream},
 };
@@ -35,15 +39,17 @@ pub fn start(acceptor: &Arc<Acceptor>, socket: Socket, peer: Peer) {
         Notice::ConnectionLimit.log();
         return count_refusal("max_connections");
     };
+    let claim = Arc::new(ConnectionClaim::for_client(&socket));
     // Here and not in the task, so that a burst from one client cannot take the last permits.
-    if !acceptor.proxy_protocol && assign(server, &mut permit, peer).is_none() {
+    if !acceptor.proxy_protocol && assign(server, &mut permit, &claim, peer).is_none() {
         return;
     }
     let (acceptor, accepted) = (acceptor.clone(), Instant::now());
     server.tasks.spawn(async move {
         let _open = GaugeGuard::new(&METRICS.client_connections);
-        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, accepted));
+        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, &claim, accepted));
         repoll(serving).await;
+        Box::pin(claim.close_with(until_sent(&acceptor.server, claim.socket()))).await;
     });
 }
 
@@ -52,12 +58,13 @@ async fn serve(
     socket: Socket,
     peer: Peer,
     permit: &mut SharePermit,
+    claim: &Arc<ConnectionClaim>,
     accepted: Instant,
 ) {
     let server = &acceptor.server;
-    let mut timer = DeadlineTimer::new(server, server.head_due(accepted)).await;
+    let mut timer = DeadlineTimer::new(server, claim, server.head_due(accepted)).await;
     // Each stage is boxed, so that an idle connection holds the memory of none.
-    let mut opening = Box::pin(open(acceptor, socket, peer, permit));
+    let mut opening = Box::pin(open(acceptor, socket, peer, permit, claim));
     let opened = poll_fn(|cx| match opening.as_mut().poll(cx) {
         Poll::Pending => timer.poll_due(cx, server.head_due(accepted)).map(|()| None),
         ready => ready,
@@ -65,8 +72,8 @@ async fn serve(
     let Some(Opened { stream, peer, is_http2 }) = opened.await else { return };
     drop(opening);
     match is_http2 {
-        true => Box::pin(http2::serve(server, stream, peer, accepted, timer)).await,
-        false => Box::pin(http1::serve(server, stream, peer, accepted, timer)).await,
+        true => Box::pin(http2::serve(server, stream, peer, claim, accepted, timer)).await,
+        false => Box::pin(http1::serve(server, stream, peer, claim, accepted, timer)).await,
     }
 }
 
@@ -75,6 +82,7 @@ async fn open(
     mut socket: Socket,
     mut peer: Peer,
     permit: &mut SharePermit,
+    claim: &ConnectionClaim,
 ) -> Option<Opened> {
     let server = &acceptor.server;
     if acceptor.proxy_protocol {
@@ -84,7 +92,7 @@ async fn open(
         }
         let named = peer.read_proxy_header(&mut socket).await;
         peer = named.or_else(|| refuse("proxy_protocol"))?;
-        assign(server, permit, peer)?;
+        assign(server, permit, claim, peer)?;
     }
     let start = peek(&mut socket).await?;
     if PROXY_SIGNATURES.iter().any(|signature| start.starts_with(signature)) {
@@ -103,12 +111,18 @@ async fn open(
 }
 
 /// Counts a connection as its client's, unless a trusted proxy made it.
-fn assign(server: &Server, permit: &mut SharePermit, peer: Peer) -> Option<()> {
+fn assign(
+    server: &Server,
+    permit: &mut SharePermit,
+    claim: &ConnectionClaim,
+    peer: Peer,
+) -> Option<()> {
     let active = server.active.load();
     if active.relay.clients.trusts(peer) {
         return Some(());
     }
     let holder = Holder::from(active.relay.clients.client_at(peer));
+    claim.assign(holder);
     if server.connections.held_by(holder) >= active.settings.max_connections_per_client {
         Notice::ClientConnectionLimit.log();
         return refuse("max_connections_per_client");

@@ -1,5 +1,5 @@
 //! A connection's one timer. Its deadline moves with every request, but the timer is re-armed
-//! only when it fires or the deadline moves closer.
+//! only when it fires or the deadline moves closer. An eviction for memory makes it due at once.
 
 use std::{
     pin::{Pin, pin},
@@ -13,22 +13,27 @@ use tokio::{
 use tokio_util::sync::WaitForCancellationFuture;
 
 use super::Server;
+use crate::memory::ConnectionClaim;
 
 pub struct DeadlineTimer<'a> {
     timer: Pin<Box<Sleep>>,
+    claim: &'a ConnectionClaim,
     _drain: Pin<Box<WaitForCancellationFuture<'a>>>,
 }
 
 impl<'a> DeadlineTimer<'a> {
     /// The start of the drain also wakes the calling task, so that it can think again.
-    pub async fn new(server: &'a Server, first: Instant) -> Self {
+    pub async fn new(server: &'a Server, claim: &'a ConnectionClaim, first: Instant) -> Self {
         let mut drain = Box::pin(server.drain.cancelled());
         // A task's waker never changes, so one poll subscribes it for good.
         let _ = std::future::poll_fn(|cx| Poll::Ready(drain.as_mut().poll(cx))).await;
-        Self { timer: Box::pin(sleep_until(first)), _drain: drain }
+        Self { timer: Box::pin(sleep_until(first)), claim, _drain: drain }
     }
 
     pub fn poll_due(&mut self, cx: &mut Context<'_>, due: Instant) -> Poll<()> {
+        if self.claim.poll_evicted(cx).is_ready() {
+            return Poll::Ready(());
+        }
         if due < self.timer.deadline() {
             self.timer.as_mut().reset(due);
         }

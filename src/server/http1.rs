@@ -26,6 +26,7 @@ use super::{
 use crate::{
     client_id::Peer,
     failure::Failure,
+    memory::ConnectionClaim,
     relay::ResponseBody,
     wire::{
         LINGER_TIME, MAX_HEAD, SEND_BUFFER,
@@ -52,6 +53,7 @@ pub async fn serve(
     server: &Arc<Server>,
     mut stream: Stream,
     peer: Peer,
+    claim: &Arc<ConnectionClaim>,
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
@@ -59,13 +61,16 @@ pub async fn serve(
     let tracker = Arc::new(PhaseTracker {
         server: server.clone(),
         peer,
+        claim: claim.clone(),
         is_unix: stream.socket().is_unix(),
         state,
     });
     loop {
         let end;
         (stream, end) = Box::pin(serve_until_idle(stream, &tracker, &mut timer)).await;
-        let End::Idle { since } = end else { return Box::pin(close(stream, end, &tracker)).await };
+        let End::Idle { since } = end else {
+            return Box::pin(claim.close_with(close(stream, end, &tracker))).await;
+        };
         let mut first = [0];
         let read = tokio::select! {
             biased;
@@ -73,7 +78,7 @@ pub async fn serve(
             () = poll_fn(|cx| timer.poll_due(cx, idle_due(server, since))) => 0,
         };
         if read == 0 {
-            return Box::pin(close(stream, End::Finished, &tracker)).await;
+            return Box::pin(claim.close_with(close(stream, End::Finished, &tracker))).await;
         }
         stream.put_back(&first);
     }
@@ -100,6 +105,7 @@ async fn serve_until_idle(
             Poll::Ready(End::Unparsable(Failure::HeadTooLarge))
         }
         Poll::Ready(Err(_)) => Poll::Ready(End::Unparsable(Failure::Malformed)),
+        Poll::Pending if tracker.state.lock().poll_cut(cx).is_ready() => Poll::Ready(End::TimedOut),
         Poll::Pending => match next_deadline(tracker) {
             Some((due, end)) => timer.poll_due(cx, due).map(|()| end),
             None => Poll::Pending,
@@ -141,25 +147,28 @@ async fn respond(
     request: http::Request<Incoming>,
 ) -> Result<Response<TrackedBody>, Infallible> {
     let (server, (head, body)) = (&tracker.server, request.into_parts());
-    let progress = server.start_progress();
+    let claim = server.start_request(&tracker.claim);
+    let progress = claim.progress();
     let (is_http10, has_expect) =
         (head.version == Version::HTTP_10, head.headers.contains_key(EXPECT));
     {
         let mut state = tracker.state.lock();
-        (state.phase, state.progress, state.is_http10) =
-            (Phase::Handling, Some(progress.clone()), is_http10);
+        state.phase = Phase::Handling;
+        state.progress = Some(progress.clone());
+        state.request = Some(claim.clone());
+        state.is_http10 = is_http10;
     }
     let cannot_relay = (is_http10 && tracker.is_unix).then_some(Failure::Http10OverUnixSocket);
     let request =
         Request { peer: tracker.peer, head, body: IncomingBody::http1(body), cannot_relay };
     // hyper sends any 100 Continue by itself, when the body is first read.
-    let (mut response, disposition) = request.handle(server, &progress, || ()).await;
+    let (mut response, disposition) = request.handle(server, &claim, || ()).await;
     let keeps_alive = match disposition {
         // `Connection: close` tells a client to stop sending, which suits only a refusal.
         Disposition::Forwarded => {
             (progress.upload_is_complete() || response.status().is_success()) && server.is_ready()
         }
-        Disposition::Unread(body) => skip(body, has_expect, &progress) && server.is_ready(),
+        Disposition::Unread(body) => skip(body, has_expect, progress) && server.is_ready(),
         Disposition::Tunnel(tunnel, _) => {
             tracker.state.lock().tunnel = Some(tunnel);
             true
@@ -201,7 +210,7 @@ async fn close(mut stream: Stream, end: End, tracker: &PhaseTracker) {
         && matches!(phase, Phase::Idle { .. } | Phase::Head { .. })
         && !matches!(end, End::Broken)
     {
-        stream.socket().set_reset_on_close(false);
+        stream.socket().descriptor().end_on_close();
     }
     match (end, tunnel) {
         (End::Finished, Some(tunnel)) => {

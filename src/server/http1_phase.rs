@@ -23,6 +23,7 @@ use super::Server;
 use crate::{
     client_id::Peer,
     failure::Failure,
+    memory::{ConnectionClaim, RequestClaim},
     relay::{ResponseBody, Tunnel},
     wire::{progress::Progress, stream::Stream},
 };
@@ -30,6 +31,7 @@ use crate::{
 pub struct PhaseTracker {
     pub server: Arc<Server>,
     pub peer: Peer,
+    pub claim: Arc<ConnectionClaim>,
     pub is_unix: bool,
     pub state: Mutex<State>,
 }
@@ -38,6 +40,8 @@ pub struct State {
     pub phase: Phase,
     /// Of the latest request.
     pub progress: Option<Progress>,
+    /// Its place in the ledger, until its answer is flushed.
+    pub request: Option<Arc<RequestClaim>>,
     /// Its answer is complete, and the gateway still reads its body.
     pub upload_goes_on: bool,
     pub tunnel: Option<Box<Tunnel>>,
@@ -78,6 +82,7 @@ impl State {
         Self {
             phase,
             progress: None,
+            request: None,
             upload_goes_on: false,
             tunnel: None,
             is_http10: false,
@@ -87,6 +92,20 @@ impl State {
 
     pub fn request_is_read(&self) -> bool {
         self.progress.as_ref().is_none_or(Progress::upload_is_complete)
+    }
+
+    /// Resolves if the exchange is given up after its answer has begun. Before that, the client
+    /// is answered with a status instead.
+    pub fn poll_cut(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let is_under_way = match self.phase {
+            Phase::Answering | Phase::Flushing => true,
+            Phase::Idle { .. } => self.upload_goes_on,
+            Phase::Head { .. } | Phase::Handling => false,
+        };
+        match &self.progress {
+            Some(progress) if is_under_way => progress.poll_given_up(cx).map(drop),
+            _ => Poll::Pending,
+        }
     }
 }
 
@@ -108,6 +127,7 @@ impl AsyncRead for TrackedStream {
         let mut state = self.tracker.state.lock();
         if matches!(state.phase, Phase::Idle { .. }) && state.request_is_read() {
             state.phase = Phase::Head { since: Instant::now() };
+            self.tracker.claim.note_head_begun();
         }
         Poll::Ready(Ok(()))
     }
@@ -136,7 +156,7 @@ impl AsyncWrite for TrackedStream {
             return Poll::Ready(Ok(length));
         }
         if state.is_http10 {
-            stream.socket().set_reset_on_close(true);
+            stream.socket().descriptor().reset_on_close();
         }
         let written = ready!(Pin::new(stream).poll_write_vectored(cx, slices))?;
         if let Some(progress) = state.progress.as_ref().filter(|_| written < length) {
@@ -154,7 +174,12 @@ impl AsyncWrite for TrackedStream {
         ready!(Pin::new(&mut *stream).poll_flush(cx))?;
         let mut state = tracker.state.lock();
         match state.phase {
-            Phase::Flushing => state.phase = Phase::Idle { since: Instant::now() },
+            Phase::Flushing => {
+                state.phase = Phase::Idle { since: Instant::now() };
+                if state.tunnel.is_none() {
+                    state.request = None;
+                }
+            }
             // Assumed: hyper stops reading once any byte follows a request, but flushes in every
             // turn. So a close is looked for here.
             Phase::Handling | Phase::Answering
@@ -201,7 +226,11 @@ impl Drop for TrackedBody {
         let mut state = self.tracker.state.lock();
         (state.phase, state.upload_goes_on) = (Phase::Flushing, upload.is_some());
         if let Some(upload) = upload {
-            self.tracker.server.tasks.spawn(upload);
+            let request = state.request.clone();
+            self.tracker.server.tasks.spawn(async move {
+                upload.await;
+                drop(request);
+            });
         }
     }
 }

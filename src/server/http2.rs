@@ -1,261 +1,245 @@
 //! HTTP/2 towards a client. A connection's streams all run in its task.
+//!
+//! The task takes turns: it reads a few frames, and then lets every stream that can move do so.
+//! The connection ends in stages. A first GOAWAY tells the client to open no more streams, a last
+//! one names the streams that were served, and then what is left is flushed.
 
 use std::{
     future::poll_fn,
     pin::pin,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    task::Poll,
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream::FuturesUnordered};
-use h2::{Reason, RecvStream, server::SendResponse};
-use http::{
-    Method, Response, StatusCode,
-    header::{CONTENT_LENGTH, EXPECT},
-};
-use http_body_util::StreamBody;
-use hyper::body::{Body, Frame};
-use tokio::{io, task::unconstrained, time::Instant};
-use tokio_util::io::{ReaderStream, StreamReader};
+use futures_util::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use h2::{Ping, PingPong, Reason};
+use tokio::{task::unconstrained, time::Instant};
 
 use super::{
     Server,
     deadline::DeadlineTimer,
+    frame_gate::{FrameGate, Turn},
+    http2_stream,
     linger::linger,
-    request::{Disposition, Request},
     wake_flag::WakeFlag,
 };
 use crate::{
     client_id::Peer,
-    relay::{ResponseBody, Tunnel},
+    memory::ConnectionClaim,
     wire::{
-        CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
-        body::{IncomingBody, Truncated},
-        body_sender::BodySender,
-        progress::Progress,
-        recv_queue::OnDrop,
+        MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
         stream::Stream,
+        window::{CONNECTION_WINDOW, StreamWindow},
     },
 };
 
 /// How long an idle client has to acknowledge a GOAWAY.
 const GOAWAY_GRACE: Duration = Duration::from_secs(1);
+/// A client that has sent this much is pinged, to learn how large a window it needs.
+const PING_AFTER_BYTES: usize = 32 * 1024;
 
-#[derive(PartialEq)]
+struct Connection<'a> {
+    server: &'a Server,
+    peer: Peer,
+    claim: &'a ConnectionClaim,
+    h2: h2::server::Connection<FrameGate<'a>, Bytes>,
+    /// Says whether `h2` has asked to be polled, which is costly.
+    h2_is_woken: WakeFlag,
+    turn: &'a Turn,
+    window: StreamWindow,
+    /// The one ping and when it was sent, until it is answered.
+    ping: Option<(PingPong, Instant)>,
+    /// It keeps one empty slot for good, so its futures are boxed.
+    streams: FuturesUnordered<BoxFuture<'a, Option<()>>>,
+    /// How many more streams were reset before they were served than were not.
+    early_resets: u32,
+    stage: Stage,
+    /// Since when it has had no stream in this stage. `None` while it has one.
+    idle_since: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Stage {
+    AwaitingFirstRequest,
     Serving,
     SentGoaway,
     /// The end of the last answer may still be unwritten.
     Flushing,
 }
 
+enum End {
+    Finished,
+    /// The client was too slow, or the connection broke.
+    Abandoned,
+}
+
 pub async fn serve(
     server: &Server,
     mut stream: Stream,
     peer: Peer,
+    claim: &ConnectionClaim,
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
-    if serve_streams(server, &mut stream, peer, accepted, &mut timer).await.is_some() {
-        linger(&mut stream).await;
+    let turn = Turn::default();
+    let end = {
+        let opening = Connection::open(server, &mut stream, peer, claim, &turn, accepted);
+        let opened = tokio::select! {
+            biased;
+            opened = Box::pin(opening) => opened,
+            () = poll_fn(|cx| timer.poll_due(cx, server.head_due(accepted))) => None,
+        };
+        let Some(mut connection) = opened else { return };
+        poll_fn(|cx| connection.poll_serve(cx, &mut timer)).await
+    };
+    if let End::Finished = end {
+        claim.close_with(linger(&mut stream)).await;
     }
 }
 
-/// `None` if the client was too slow, or the connection broke.
-async fn serve_streams(
-    server: &Server,
-    stream: &mut Stream,
-    peer: Peer,
-    accepted: Instant,
-    timer: &mut DeadlineTimer<'_>,
-) -> Option<()> {
-    let handshake = h2::server::Builder::new()
+fn settings(window: &StreamWindow) -> h2::server::Builder {
+    let mut builder = h2::server::Builder::new();
+    builder
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .max_concurrent_reset_streams(MAX_STREAMS as usize)
-        .initial_window_size(STREAM_WINDOW)
+        .initial_window_size(window.announced())
         .initial_connection_window_size(CONNECTION_WINDOW)
         // Floods of tiny DATA frames cost this much memory at most.
-        .data_frame_budget(4 * STREAM_WINDOW as usize)
+        .data_frame_budget(1024 * 1024)
         // Above the relay's own limit, so that most large heads get the relay's own answer.
         .max_header_list_size(2 * MAX_HEAD as u32)
-        .max_send_buffer_size(SEND_BUFFER)
-        .handshake::<_, Bytes>(stream);
-    let mut connection = tokio::select! {
-        biased;
-        shaken = Box::pin(handshake) => shaken.ok()?,
-        () = poll_fn(|cx| timer.poll_due(cx, server.head_due(accepted))) => return None,
-    };
+        .max_send_buffer_size(SEND_BUFFER);
+    builder
+}
 
-    // It keeps one empty slot for good, so its futures are boxed.
-    let (mut streams, wake_flag) = (FuturesUnordered::new(), WakeFlag::new().await);
-    let (mut idle_since, mut has_served, mut stage) = (Some(accepted), false, Stage::Serving);
-    poll_fn(|cx| {
+impl<'a> Connection<'a> {
+    /// Boxed, because each future that it passes through would hold a copy.
+    async fn open(
+        server: &'a Server,
+        stream: &'a mut Stream,
+        peer: Peer,
+        claim: &'a ConnectionClaim,
+        turn: &'a Turn,
+        accepted: Instant,
+    ) -> Option<Box<Self>> {
+        let gate = if claim.is_shared() {
+            FrameGate::for_trusted_proxy(stream, turn)
+        } else {
+            FrameGate::for_client(stream, turn)
+        };
+        let window = StreamWindow::new(claim.socket());
+        Some(Box::new(Self {
+            server,
+            peer,
+            claim,
+            h2_is_woken: WakeFlag::new().await,
+            h2: settings(&window).handshake(gate).await.ok()?,
+            turn,
+            window,
+            ping: None,
+            streams: FuturesUnordered::new(),
+            early_resets: 0,
+            stage: Stage::AwaitingFirstRequest,
+            idle_since: Some(accepted),
+        }))
+    }
+
+    fn poll_serve(&mut self, cx: &mut Context<'_>, timer: &mut DeadlineTimer<'_>) -> Poll<End> {
         loop {
-            let mut woken = wake_flag.take();
-            while let Some(Poll::Ready(next)) = woken.as_mut().map(|cx| connection.poll_accept(cx))
-            {
-                let Some(Ok((request, mut respond))) = next else {
-                    return Poll::Ready(next.is_none().then_some(()));
-                };
-                (idle_since, has_served) = (None, true);
-                // Streams that were reset no longer count for h2, but may still be here.
-                match streams.len() < 2 * MAX_STREAMS as usize {
-                    true => streams.push(Box::pin(serve_stream(server, peer, request, respond))),
-                    false => respond.send_reset(Reason::REFUSED_STREAM),
-                }
+            if let Poll::Ready(end) = self.poll_frames() {
+                return Poll::Ready(end);
             }
-            // A client that keeps the socket full uses up the task's budget, which would stop timers.
-            while let Poll::Ready(Some(_)) = pin!(unconstrained(streams.next())).poll(cx) {}
+            // A client that keeps the socket full uses up the task's budget, which would stop
+            // the streams' timers.
+            while let Poll::Ready(Some(_)) = pin!(unconstrained(self.streams.next())).poll(cx) {}
 
-            if stage != Stage::Serving || !server.is_draining() {
-                if !streams.is_empty() {
-                    return Poll::Pending;
-                }
-                let (since, active) =
-                    (*idle_since.get_or_insert_with(Instant::now), server.active.load());
-                let due = match stage {
-                    Stage::Serving if has_served => since + active.settings.keep_alive,
-                    Stage::Serving => server.head_due(accepted),
-                    Stage::SentGoaway if !connection.has_streams() => since + GOAWAY_GRACE,
-                    Stage::SentGoaway | Stage::Flushing => since + active.relay.body_idle,
-                };
-                std::task::ready!(timer.poll_due(cx, due));
-            }
-            wake_flag.set();
-            idle_since = None;
-            stage = match stage {
-                Stage::Serving => {
-                    connection.graceful_shutdown();
-                    Stage::SentGoaway
+            ready!(self.poll_stage_is_over(cx, timer));
+            match self.stage {
+                Stage::AwaitingFirstRequest | Stage::Serving => {
+                    self.h2.graceful_shutdown();
+                    self.stage = Stage::SentGoaway;
                 }
                 Stage::SentGoaway => {
-                    connection.abrupt_shutdown(Reason::NO_ERROR);
-                    Stage::Flushing
+                    self.h2.abrupt_shutdown(Reason::NO_ERROR);
+                    self.claim.note_closing();
+                    self.stage = Stage::Flushing;
                 }
-                Stage::Flushing => return Poll::Ready(None),
+                Stage::Flushing => return Poll::Ready(End::Abandoned),
+            }
+            self.idle_since = None;
+            self.h2_is_woken.set();
+        }
+    }
+
+    /// Writes what is queued, reads one turn of frames, and starts the streams that they open.
+    fn poll_frames(&mut self) -> Poll<End> {
+        let Some(mut cx) = self.h2_is_woken.take() else { return Poll::Pending };
+        if self.turn.received() >= PING_AFTER_BYTES
+            && let Some(mut pings) = self.h2.ping_pong()
+            && pings.send_ping(Ping::opaque()).is_ok()
+        {
+            self.ping = Some((pings, Instant::now()));
+        }
+        if let Some((pings, sent)) = &mut self.ping
+            && pings.poll_pong(&mut cx).is_ready()
+        {
+            self.window.set_round_trip(sent.elapsed());
+            self.ping = None;
+        }
+        self.window.update(self.claim.socket(), |size| self.h2.set_initial_window_size(size));
+
+        self.turn.begin();
+        loop {
+            let (request, mut respond) = match ready!(self.h2.poll_accept(&mut cx)) {
+                Some(Ok(opened)) => opened,
+                Some(Err(_)) => return Poll::Ready(End::Abandoned),
+                None => return Poll::Ready(End::Finished),
             };
+            self.idle_since = None;
+            if self.stage == Stage::AwaitingFirstRequest {
+                self.stage = Stage::Serving;
+            }
+            if respond.poll_reset(&mut cx).is_ready() {
+                self.early_resets = self.early_resets.saturating_add(1);
+                if self.early_resets > MAX_STREAMS && !self.claim.is_shared() {
+                    self.h2.abrupt_shutdown(Reason::ENHANCE_YOUR_CALM);
+                }
+                continue;
+            }
+            self.early_resets = self.early_resets.saturating_sub(1);
+            // Streams that were reset no longer count for h2, but may still be here.
+            if self.streams.len() >= 2 * MAX_STREAMS as usize {
+                respond.send_reset(Reason::REFUSED_STREAM);
+                continue;
+            }
+            let claim = self.server.start_request(self.claim);
+            let serving = http2_stream::serve(self.server, self.peer, claim, request, respond);
+            self.streams.push(Box::pin(serving));
         }
-    })
-    .await
-}
-
-/// Dropping the work resets the stream, so a cut shows as one.
-async fn serve_stream(
-    server: &Server,
-    peer: Peer,
-    request: http::Request<RecvStream>,
-    respond: SendResponse<Bytes>,
-) {
-    answer(server, peer, &server.start_progress(), request, respond).await;
-}
-
-async fn answer(
-    server: &Server,
-    peer: Peer,
-    progress: &Progress,
-    request: http::Request<RecvStream>,
-    mut respond: SendResponse<Bytes>,
-) -> Option<()> {
-    let (head, body) = request.into_parts();
-    let body = IncomingBody::http2(body, &head.headers, OnDrop::Discard);
-    let expects_continue = head
-        .headers
-        .get(EXPECT)
-        .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-    let wants_body = head.method != Method::HEAD;
-    let owes_continue = AtomicBool::new(false);
-
-    let request = Request { peer, head, body, cannot_relay: None };
-    let mut handling =
-        pin!(request.handle(server, progress, || owes_continue.store(expects_continue, Relaxed)));
-    let handled = poll_fn(|cx| {
-        // A client that resets its stream cancels the work for it.
-        if respond.poll_reset(cx).is_ready() {
-            return Poll::Ready(None);
-        }
-        let polled = handling.as_mut().poll(cx);
-        if expects_continue && owes_continue.swap(false, Relaxed) {
-            let _ = respond.send_informational(continue_response());
-        }
-        polled.map(Some)
-    });
-    let (response, disposition) = handled.await?;
-    match disposition {
-        Disposition::Tunnel(tunnel, body) => {
-            return Box::pin(run_tunnel(respond, response, tunnel, body, progress)).await;
-        }
-        Disposition::Unread(body) => drop(body),
-        Disposition::Forwarded => {}
     }
-    send(respond, response, wants_body, progress).await
-}
 
-fn continue_response() -> Response<()> {
-    let mut response = Response::new(());
-    *response.status_mut() = StatusCode::CONTINUE;
-    response
-}
-
-async fn send(
-    mut respond: SendResponse<Bytes>,
-    response: Response<ResponseBody>,
-    with_body: bool,
-    progress: &Progress,
-) -> Option<()> {
-    let (mut head, mut answer) = response.into_parts();
-    let may_have_length = !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-    if let Some(length) = answer.size_hint().exact().filter(|_| may_have_length) {
-        head.headers.insert(CONTENT_LENGTH, length.into());
-    }
-    let is_bodiless = answer.is_end_stream() || !with_body;
-    let mut sender = BodySender::for_response(
-        respond.send_response(Response::from_parts(head, ()), is_bodiless).ok()?,
-    );
-    let sending = poll_fn(|cx| sender.poll_send(cx, &mut answer, progress));
-    let is_sent = is_bodiless
-        || tokio::select! {
-            biased;
-            sent = sending => sent.is_ok(),
-            () = progress.stalled() => false,
+    fn poll_stage_is_over(
+        &mut self,
+        cx: &mut Context<'_>,
+        timer: &mut DeadlineTimer<'_>,
+    ) -> Poll<()> {
+        let takes_streams = matches!(self.stage, Stage::AwaitingFirstRequest | Stage::Serving);
+        if takes_streams && self.server.is_draining() {
+            return Poll::Ready(());
+        }
+        if !self.streams.is_empty() {
+            return Poll::Pending;
+        }
+        let since = *self.idle_since.get_or_insert_with(Instant::now);
+        let active = self.server.active.load();
+        let due = match self.stage {
+            Stage::AwaitingFirstRequest => self.server.head_due(since),
+            Stage::Serving => since + active.settings.keep_alive,
+            Stage::SentGoaway if !self.h2.has_streams() => since + GOAWAY_GRACE,
+            Stage::SentGoaway | Stage::Flushing => since + active.relay.body_idle,
         };
-    if !is_sent {
-        drop(answer);
-        // A reset discards what is queued, so that gets its turn first.
-        tokio::task::yield_now().await;
-        sender.reset(Reason::INTERNAL_ERROR);
-        return None;
+        timer.poll_due(cx, due)
     }
-    if let Some(upload) = answer.take_unfinished_upload() {
-        Box::pin(upload).await;
-    }
-    Some(())
-}
-
-async fn run_tunnel(
-    mut respond: SendResponse<Bytes>,
-    response: Response<ResponseBody>,
-    tunnel: Box<Tunnel>,
-    mut body: IncomingBody,
-    progress: &Progress,
-) -> Option<()> {
-    let mut sender =
-        BodySender::for_response(respond.send_response(response.map(drop), false).ok()?);
-    let pieces = futures_util::stream::poll_fn(|cx| body.poll_piece(cx).map(Result::transpose));
-    let from_client = StreamReader::new(pieces.map_err(|Truncated| io::ErrorKind::ConnectionReset));
-    let (to_client, outgoing) = io::duplex(16 * 1024);
-    let mut outgoing = StreamBody::new(ReaderStream::new(outgoing).map_ok(Frame::data));
-    let sending = async {
-        tokio::select! {
-            sent = poll_fn(|cx| sender.poll_send(cx, &mut outgoing, progress)) => sent.map_err(drop),
-            () = progress.stalled() => Err(()),
-        }
-    };
-    let carrying = async {
-        tunnel.run(io::join(from_client, to_client)).await;
-        Ok(())
-    };
-    tokio::try_join!(sending, carrying).ok().map(drop)
 }

@@ -21,10 +21,14 @@ use super::{ActiveConfig, ConfigFile, Server, admin, listener::Listener, reload:
 use crate::{
     config::{Config, ListenAddress},
     limit::{self, Buckets},
+    memory::{self, LEDGER},
     relay::Relay,
     telemetry::METRICS,
     upstream::Pools,
 };
+
+/// How long the last statuses have to be written.
+const LAST_WORDS: Duration = Duration::from_secs(1);
 
 pub struct Running {
     /// With the ports that were really bound.
@@ -69,9 +73,13 @@ impl Running {
             connections: limit::Shares::default(),
             is_ready: AtomicBool::new(true),
             is_draining: AtomicBool::new(false),
+            is_exiting: AtomicBool::new(false),
             drain: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
+
+        let pools = server.pools.clone();
+        memory::start_monitor(config.server.workers, move |idle| pools.close_idle(idle))?;
 
         let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
         let certificates: Vec<_> = listeners.iter().map(Listener::certificates).collect();
@@ -104,6 +112,7 @@ impl Running {
             () = shut_down(&self.server) => {}
             () = next_signal() => tracing::warn!("second signal; exiting at once"),
         }
+        give_up_the_rest(&self.server).await;
     }
 }
 
@@ -114,16 +123,29 @@ async fn shut_down(server: &Server) {
     tracing::info!("shutting down");
     sleep(active.settings.shutdown_delay).await;
 
-    server.is_draining.store(true, Relaxed);
-    server.drain.cancel();
-    server.tasks.close();
+    begin_drain(server);
     match timeout(active.settings.drain, server.tasks.wait()).await {
         Ok(()) => tracing::info!("stopped"),
         Err(_) => tracing::warn!(
             connections = server.tasks.len(),
-            "timeouts.drain is over; cutting what is left"
+            "timeouts.drain is over; giving up what is left"
         ),
     }
+}
+
+fn begin_drain(server: &Server) {
+    server.is_draining.store(true, Relaxed);
+    server.drain.cancel();
+    server.tasks.close();
+}
+
+/// Answers each request that still waits with a status. After a bare close, some clients would
+/// send their request again by themselves.
+async fn give_up_the_rest(server: &Server) {
+    begin_drain(server);
+    server.is_exiting.store(true, Relaxed);
+    LEDGER.give_up_for_shutdown();
+    let _ = timeout(LAST_WORDS, server.tasks.wait()).await;
 }
 
 async fn maintain(server: Arc<Server>) {

@@ -1,22 +1,25 @@
-//! The end of a connection on which the client may still be sending.
+//! The end of a connection on which the client may still be sending or receiving.
 
 use std::time::Duration;
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    time::timeout,
+    time::{Instant, sleep, timeout},
 };
 
-use crate::wire::{LINGER_BYTES, LINGER_TIME, stream::Stream};
+use super::Server;
+use crate::wire::{LINGER_BYTES, LINGER_TIME, descriptor::Descriptor, stream::Stream};
 
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
+/// So little is left to the kernel: the close itself takes some of it.
+const FEW_UNSENT: usize = 4096;
 
 /// Closes without a reset. Unread input would cause one, and it would wipe out an answer that
 /// the client has not read yet.
 pub async fn linger(stream: &mut Stream) {
     let discarding = async {
         stream.shutdown().await.ok()?;
-        let (mut scrap, mut discarded) = (vec![0; 16 * 1024], 0);
+        let (mut scrap, mut discarded) = (vec![0; 4096], 0);
         while discarded < LINGER_BYTES {
             discarded += timeout(LINGER_SILENCE, stream.read(&mut scrap))
                 .await
@@ -27,4 +30,30 @@ pub async fn linger(stream: &mut Stream) {
         Some(())
     };
     let _ = timeout(LINGER_TIME, discarding).await;
+}
+
+/// Keeps a finished connection open while the kernel holds what its client has not taken. After a
+/// close that would still be the relay's memory, but out of its sight and under no timeout.
+pub async fn until_sent(server: &Server, socket: &Descriptor) {
+    let mut unsent = socket.buffers().unsent;
+    if unsent <= FEW_UNSENT || socket.resets_on_close() {
+        return;
+    }
+    let _ = socket.shut_down();
+    socket.reset_on_close();
+    let mut moved = Instant::now();
+    // After an exit, the kernel goes on sending by itself.
+    while unsent > FEW_UNSENT && !server.is_draining() {
+        let waited = moved.elapsed();
+        if waited >= server.active.load().relay.body_idle {
+            return;
+        }
+        sleep(waited.clamp(Duration::from_millis(10), Duration::from_millis(250))).await;
+        let left = socket.buffers().unsent;
+        if left < unsent {
+            moved = Instant::now();
+        }
+        unsent = left;
+    }
+    socket.end_on_close();
 }

@@ -131,7 +131,7 @@ impl Bound {
     async fn accept(&self) -> io::Result<(Socket, Peer)> {
         match self {
             Bound::Tcp(listener) => client_id::accept(listener).await,
-            Bound::Unix(listener) => Ok((Socket::unix(listener.accept().await?.0), Peer::UNIX)),
+            Bound::Unix(listener) => Ok((Socket::unix(listener.accept().await?.0)?, Peer::UNIX)),
         }
     }
 }

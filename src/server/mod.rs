@@ -4,9 +4,11 @@ mod acme;
 mod admin;
 mod connection;
 mod deadline;
+mod frame_gate;
 mod http1;
 mod http1_phase;
 mod http2;
+mod http2_stream;
 #[cfg(test)]
 mod hyper_assumptions;
 mod lifecycle;

@@ -6,8 +6,9 @@ use super::Server;
 use crate::{
     client_id::Peer,
     failure::Failure,
+    memory::RequestClaim,
     relay::{Admission, RequestContext, ResponseBody, Tunnel},
-    wire::{body::IncomingBody, progress::Progress},
+    wire::body::IncomingBody,
 };
 
 pub struct Request {
@@ -30,11 +31,12 @@ impl Request {
     pub async fn handle(
         self,
         server: &Server,
-        progress: &Progress,
+        claim: &RequestClaim,
         on_forward: impl FnOnce(),
     ) -> (Response<ResponseBody>, Disposition) {
         let Self { peer, head, body, cannot_relay } = self;
         let context = RequestContext {
+            claim,
             peer,
             declared_length: body.declared_length(),
             is_ready: server.is_ready(),
@@ -45,7 +47,7 @@ impl Request {
         match (admission, cannot_relay) {
             (Admission::Forward(exchange), None) => {
                 on_forward();
-                (exchange.run(body, progress).await, Disposition::Forwarded)
+                (exchange.run(body, claim.progress()).await, Disposition::Forwarded)
             }
             (Admission::Forward(exchange), Some(failure)) => {
                 (exchange.refuse(failure), Disposition::Unread(body))

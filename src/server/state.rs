@@ -15,6 +15,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     config::ServerSettings,
     limit::{Buckets, Shares},
+    memory::{ConnectionClaim, RequestClaim},
     relay::Relay,
     upstream::Pools,
     wire::progress::Progress,
@@ -33,6 +34,8 @@ pub struct Server {
     pub is_ready: AtomicBool,
     /// Set after `shutdown_delay`, when no more connections are accepted.
     pub is_draining: AtomicBool,
+    /// Set when the drain is over, and what is left is being given up.
+    pub is_exiting: AtomicBool,
     pub drain: CancellationToken,
     pub tasks: TaskTracker,
 }
@@ -54,8 +57,12 @@ impl Server {
         since + if self.is_draining() { allowed.min(HEAD_WHILE_DRAINING) } else { allowed }
     }
 
-    pub fn start_progress(&self) -> Progress {
-        Progress::new(self.active.load().relay.body_idle)
+    pub fn start_request(&self, connection: &ConnectionClaim) -> Arc<RequestClaim> {
+        let request = connection.start_request(Progress::new(self.active.load().relay.body_idle));
+        if self.is_exiting.load(Relaxed) {
+            request.progress().give_up_for_shutdown();
+        }
+        Arc::new(request)
     }
 
     pub fn is_draining(&self) -> bool {

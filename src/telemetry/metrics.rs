@@ -98,13 +98,13 @@ impl Metrics {
             connections_refused: add(to, "connections_refused", "Connections closed on arrival"),
             gateway_connections: add(to, "gateway_connections", "Open connections to gateways"),
             tracked_clients: add(to, "tracked_clients", "Buckets in the per-client rate limiter"),
-            memory_held: add(
+            memory_held: add(to, "memory_held_bytes", "Resident memory and socket buffers"),
+            memory_budget: add(to, "memory_budget_bytes", "limits.max_memory"),
+            memory_cuts: add(
                 to,
-                "memory_held_bytes",
-                "The most that connections and requests can be holding",
+                "memory_cuts",
+                "Unfinished requests and large answers cut to stay within it",
             ),
-            memory_budget: add(to, "memory_budget_bytes", "Their part of limits.max_memory"),
-            memory_cuts: add(to, "memory_cuts", "Connections and streams cut to stay within it"),
             log_lines_dropped: add(
                 to,
                 "log_lines_dropped",

@@ -36,7 +36,7 @@ impl Notice {
             ProxyProtocolUnreadable => ("A trusted proxy sent no valid PROXY header, and its connection was closed", "turn the PROXY protocol on in the proxy, or remove proxy_protocol from the listener"),
             ProxyProtocolUnexpected => ("A PROXY header arrived on a listener that expects none, and its connection was closed", "in a config file, set `proxy_protocol: true` on the listener, and add the proxy to trusted_proxies"),
             ClientConnectionLimit => ("One address has reached limits.max_connections_per_client, and its further connections are closed", "if it is a TCP proxy of yours, have it send the PROXY protocol, and set proxy_protocol and trusted_proxies"),
-            MemoryLimit => ("Memory is near limits.max_memory, so those who hold most and move least are being cut", "raise limits.max_memory, unless this is an attack"),
+            MemoryLimit => ("Memory is near limits.max_memory, so unfinished requests and large answers that wait for their clients are being cut", "raise limits.max_memory, unless this is an attack"),
             ConnectionLimit => ("Connections are near limits.max_connections, and those of the largest holders are closed on arrival", "raise limits.max_connections, unless this is a flood"),
         }
     }

@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::tls_error::mark_alert;
 
 const GATHER: usize = 32 * 1024;
-/// What is read piles up until its requests have had a turn, and can be charged or cut.
+/// What is read piles up until its requests have had a turn, and can be cut.
 const MAX_READ_PER_TURN: usize = 512 * 1024;
 
 pub struct Corked<S> {

@@ -1,6 +1,9 @@
 //! One HTTP/1.1 connection to a gateway.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use http::{
     HeaderMap, Method, Request, Response,
@@ -19,13 +22,15 @@ use super::{
 use crate::{
     config::Transport,
     failure::UpstreamError,
+    memory::ConnectionClaim,
     telemetry::{GaugeGuard, METRICS},
-    wire::{SEND_BUFFER, body::IncomingBody, stream::Stream, url::Url},
+    wire::{SEND_BUFFER, body::IncomingBody, descriptor::Descriptor, stream::Stream, url::Url},
 };
 
 pub struct Connection {
     sender: SendRequest<Box<Upload>>,
     task: AbortHandle,
+    socket: Weak<Descriptor>,
     max_idle: Duration,
     /// The gateway may be done long before a slow client is, so idleness counts from here.
     answered_at: Instant,
@@ -39,6 +44,8 @@ impl Connection {
         transport: &Transport,
         idle_timeout: &IdleTimeout,
     ) -> Result<Self, UpstreamError> {
+        let claim = ConnectionClaim::for_gateway(stream.socket());
+        let socket = Arc::downgrade(stream.socket().descriptor());
         let handshake = Builder::new().max_buf_size(SEND_BUFFER).handshake(TokioIo::new(stream));
         let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
         let now = Instant::now();
@@ -47,6 +54,7 @@ impl Connection {
         let wanted = Arc::downgrade(&clock);
         let task = tokio::spawn(async move {
             let _open = GaugeGuard::new(&METRICS.gateway_connections);
+            let _claim = claim;
             // Its errors reach the request under way, if there is one.
             let _ = connection.await;
             wanted.upgrade().inspect(|clock| clock.note_closed_by_server(Instant::now()));
@@ -54,6 +62,7 @@ impl Connection {
         Ok(Self {
             sender,
             task: task.abort_handle(),
+            socket,
             max_idle: transport.idle,
             answered_at: now,
             clock,
@@ -113,9 +122,13 @@ impl Connection {
         let _ = self.sender.ready().await;
     }
 
-    pub fn into_idle(self) -> Self {
+    /// `None` if its buffers were shrunk while memory was short, and there is room again.
+    pub fn into_idle(self) -> Option<Self> {
+        if self.socket.upgrade()?.is_needlessly_slow() {
+            return None;
+        }
         self.clock.restart(Instant::now());
-        self
+        Some(self)
     }
 
     pub fn clock(&self) -> &IdleClock {

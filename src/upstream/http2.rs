@@ -15,6 +15,7 @@ use bytes::Bytes;
 use h2::{Ping, PingPong, Reason, client::SendRequest};
 use http::{HeaderMap, Method, Request, Response};
 use hyper::body::Body;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -29,14 +30,16 @@ use crate::{
     config::Transport,
     failure::UpstreamError,
     limit::{Permit, Permits},
+    memory::ConnectionClaim,
     telemetry::{GaugeGuard, METRICS},
     wire::{
-        CONNECTION_WINDOW, MAX_HEAD, MAX_STREAMS, SEND_BUFFER, STREAM_WINDOW,
+        MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
         body::IncomingBody,
         body_sender::{BodySender, Stopped},
         recv_queue::OnDrop,
         stream::Stream,
         url::Url,
+        window::{CONNECTION_WINDOW, StreamWindow},
     },
 };
 
@@ -78,14 +81,16 @@ impl Connection {
         idle_timeout: &IdleTimeout,
         deadline: Instant,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let started = timeout_at(deadline, handshake(stream)).await;
+        let claim = ConnectionClaim::for_gateway(stream.socket());
+        let window = StreamWindow::new(claim.socket());
+        let started = timeout_at(deadline, handshake(stream, &window)).await;
         let (sender, driver) = started.map_err(|_| UpstreamError::ConnectTimeout)??;
         let health = Arc::new(Health {
             clock: idle_timeout.clock(Instant::now()),
             max_streams: driver.max_concurrent_send_streams().into(),
             is_closing: false.into(),
         });
-        tokio::spawn(drive(driver, health.clone(), transport.ping_interval));
+        tokio::spawn(drive(driver, claim, window, health.clone(), transport.ping_interval));
         let retires = Instant::now() + transport.max_age;
         Ok(Arc::new(Self {
             sender,
@@ -211,10 +216,13 @@ impl StreamPermit {
 }
 
 /// Done once the gateway has said how many streams it allows.
-async fn handshake(stream: Stream) -> Result<(SendRequest<Bytes>, Driver), UpstreamError> {
+async fn handshake(
+    stream: Stream,
+    window: &StreamWindow,
+) -> Result<(SendRequest<Bytes>, Driver), UpstreamError> {
     let handshake = h2::client::Builder::new()
         .initial_max_send_streams(0)
-        .initial_window_size(STREAM_WINDOW)
+        .initial_window_size(window.announced())
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_header_list_size(2 * MAX_HEAD as u32)
         .max_send_buffer_size(SEND_BUFFER)
@@ -232,18 +240,29 @@ async fn handshake(stream: Stream) -> Result<(SendRequest<Bytes>, Driver), Upstr
     Ok((sender, driver))
 }
 
-async fn drive(mut driver: Driver, health: Arc<Health>, ping_interval: Duration) {
+async fn drive(
+    mut driver: Driver,
+    claim: ConnectionClaim,
+    window: StreamWindow,
+    health: Arc<Health>,
+    ping_interval: Duration,
+) {
     let _open = GaugeGuard::new(&METRICS.gateway_connections);
     let Some(pings) = driver.ping_pong() else { return };
+    let window = Mutex::new(window);
     let serving = poll_fn(|cx| {
+        window.lock().update(claim.socket(), |size| driver.set_initial_window_size(size));
+        if claim.socket().is_needlessly_slow() {
+            health.is_closing.store(true, Relaxed);
+        }
         let polled = Pin::new(&mut driver).poll(cx);
         health.max_streams.store(driver.max_concurrent_send_streams(), Relaxed);
         polled
     });
     tokio::select! {
-            biased;
-            _ = serving => note_end(&health),
-        () = until_silent(pings, ping_interval) => {}
+        biased;
+        () = until_silent(pings, ping_interval, &window) => {}
+        _ = serving => note_end(&health),
     }
     health.is_closing.store(true, Relaxed);
 }
@@ -255,12 +274,17 @@ fn note_end(health: &Arc<Health>) {
     }
 }
 
-async fn until_silent(mut pings: PingPong, interval: Duration) {
+/// Pings the server until it does not answer in time. The fastest answer sizes the `window`.
+async fn until_silent(mut pings: PingPong, interval: Duration, window: &Mutex<StreamWindow>) {
+    let mut round_trip = Duration::MAX;
     loop {
-        sleep(interval).await;
+        let sent = Instant::now();
         if !matches!(timeout(interval, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
             return;
         }
+        round_trip = round_trip.min(sent.elapsed());
+        window.lock().set_round_trip(round_trip);
+        sleep(interval).await;
     }
 }
 

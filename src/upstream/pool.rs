@@ -1,6 +1,6 @@
 //! The connections to one origin.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::Instant};
@@ -66,6 +66,15 @@ impl Pool {
         }
     }
 
+    /// Closes the connections that have been idle for `idle` or longer.
+    pub fn close_idle(&self, idle: Duration, now: Instant) {
+        let mut state = self.state.lock();
+        state.idle.retain(|connection| connection.clock().idle_for(now) < idle);
+        state.shared.retain(|connection| {
+            connection.clock_if_idle().is_none_or(|clock| clock.idle_for(now) < idle)
+        });
+    }
+
     pub async fn check_out(self: &Arc<Self>) -> Result<Checkout, UpstreamError> {
         loop {
             let dialled = {
@@ -83,7 +92,7 @@ impl Pool {
 
     /// Takes back an HTTP/1.1 connection, or hears that an HTTP/2 stream has ended.
     pub fn check_in(&self, reusable: Option<http1::Connection>) {
-        let reusable = reusable.map(http1::Connection::into_idle);
+        let reusable = reusable.and_then(http1::Connection::into_idle);
         let mut state = self.state.lock();
         state.idle.extend(reusable);
         // What has just come free may be sooner than a dial.
@@ -134,7 +143,7 @@ impl Pool {
                 waiters.for_each(|waiter| {
                     drop(waiter.send(Ok(connection.take().map(Checkout::Http1))))
                 });
-                state.idle.extend(connection.map(http1::Connection::into_idle));
+                state.idle.extend(connection.and_then(http1::Connection::into_idle));
             }
             Ok(Connected::Http2(_)) if state.only_http1 => {
                 waiters.for_each(|waiter| drop(waiter.send(Ok(None))))

@@ -4,6 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
+    time::Duration,
 };
 
 use parking_lot::Mutex;
@@ -78,6 +79,14 @@ impl Pools {
             .lock()
             .retain(|_, pool| pool.upgrade().inspect(|pool| pool.sweep(now)).is_some());
         self.tls.lock().retain(|_, config| config.strong_count() > 0);
+    }
+
+    /// Closes the connections that have been idle for `idle` or longer, to free their memory.
+    pub fn close_idle(&self, idle: Duration) {
+        let now = Instant::now();
+        for pool in self.pools.lock().values().filter_map(Weak::upgrade) {
+            pool.close_idle(idle, now);
+        }
     }
 
     fn tls_config(&self, settings: &ClientTls) -> Result<Arc<ClientConfig>, UpstreamError> {

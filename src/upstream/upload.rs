@@ -184,7 +184,7 @@ impl Upload {
             Ok(_) if self.source.has_ended() => UploadState::Complete,
             Ok(_) => UploadState::AwaitingGateway,
         };
-        self.progress.record_upload(state, self.source.received());
+        self.progress.record_upload(state, self.source.received())?;
         Poll::Ready(result)
     }
 

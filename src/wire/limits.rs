@@ -8,11 +8,8 @@ pub const MAX_HEAD: usize = 64 * 1024;
 /// Streams on one HTTP/2 connection, on either leg.
 pub const MAX_STREAMS: u32 = 250;
 
-/// What one HTTP/2 stream may have received and not yet passed on.
-pub const STREAM_WINDOW: u32 = 256 * 1024;
-
-/// Room for every stream's window, so that stalled streams cannot block the others.
-pub const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * STREAM_WINDOW;
+/// An answer of up to this size is never given up for memory.
+pub const SMALL_ANSWER: u64 = 64 * 1024;
 
 /// What one body may have waiting to be written. HTTP/1 also reads heads into this much.
 pub const SEND_BUFFER: usize = MAX_HEAD;

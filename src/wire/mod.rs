@@ -4,6 +4,7 @@ pub mod address;
 pub mod body;
 pub mod body_sender;
 mod crypto;
+pub mod descriptor;
 mod header_value;
 mod limits;
 pub mod progress;
@@ -11,6 +12,7 @@ pub mod recv_queue;
 pub mod socket;
 pub mod stream;
 pub mod url;
+pub mod window;
 
 pub use crypto::CRYPTO;
 pub use header_value::{detached, is_media_type};

@@ -9,6 +9,7 @@ use std::{
     future::poll_fn,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
+    time::Duration,
 };
 
 use bytes::{Bytes, BytesMut};
@@ -16,7 +17,7 @@ use h2::{FlowControl, RecvStream};
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 
-use super::{LINGER_BYTES, LINGER_TIME};
+use super::LINGER_BYTES;
 
 /// From this size on, a frame is worth the read buffer that it pins, and is not copied.
 const LARGE_FRAME: usize = 8 * 1024;
@@ -35,8 +36,9 @@ pub struct Reset;
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnDrop {
     Cancel,
-    /// Some clients take a reset for a failure, even after a whole answer.
-    Discard,
+    /// Some clients take a reset for a failure, even after a whole answer. So the rest is read
+    /// and dropped, for up to this long.
+    DiscardFor(Duration),
 }
 
 #[derive(Default)]
@@ -59,9 +61,9 @@ impl RecvQueue {
             tokio::select! {
                 biased;
                 () = poll_fn(|cx| collect(&mut stream, &shared, cx)) => {}
-                _ = dropped => if on_drop == OnDrop::Discard {
+                _ = dropped => if let OnDrop::DiscardFor(patience) = on_drop {
                     let held = std::mem::take(&mut *shared.lock()).length;
-                    let _ = timeout(LINGER_TIME, discard(stream, held)).await;
+                    let _ = timeout(patience, discard(stream, held)).await;
                 }
             }
         });

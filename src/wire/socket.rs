@@ -1,10 +1,10 @@
-//! A TCP or Unix socket. Nothing here can print an address.
+//! A TCP or Unix socket, as a stream of bytes. Nothing here can print an address.
 
 use std::{
     io::{self, IoSlice},
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
-    time::Duration,
 };
 
 use bytes::{Buf, Bytes};
@@ -13,31 +13,46 @@ use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpStream, UnixStream},
 };
-use tokio_util::either::Either;
+
+use super::descriptor::Descriptor;
 
 /// The kernel takes no more writes while it has this much that it has not sent.
-const MAX_UNSENT: usize = 32 * 1024;
+const MAX_UNSENT: u32 = 32 * 1024;
 
 pub struct Socket {
-    inner: Either<TcpStream, UnixStream>,
+    descriptor: Arc<Descriptor>,
+    is_unix: bool,
+    /// Bytes that were put back, to be read again.
     unread: Bytes,
     defers_write_errors: bool,
+    /// A write has failed, and the error is deferred.
     is_broken: bool,
+    /// The latest write found no room in the kernel.
+    is_blocked: bool,
 }
 
 impl Socket {
     pub fn tcp(stream: TcpStream) -> Self {
         // This fails only on a connection that is already dead, which the first read reports.
         let _ = stream.set_nodelay(true);
-        Self::new(Either::Left(stream))
+        Self::new(Descriptor::tcp(stream))
     }
 
-    pub fn unix(stream: UnixStream) -> Self {
-        Self::new(Either::Right(stream))
+    pub fn unix(stream: UnixStream) -> io::Result<Self> {
+        let mut socket = Self::new(Descriptor::unix(stream)?);
+        socket.is_unix = true;
+        Ok(socket)
     }
 
-    fn new(inner: Either<TcpStream, UnixStream>) -> Self {
-        Self { inner, unread: Bytes::new(), defers_write_errors: false, is_broken: false }
+    fn new(descriptor: Descriptor) -> Self {
+        Self {
+            descriptor: Arc::new(descriptor),
+            is_unix: false,
+            unread: Bytes::new(),
+            defers_write_errors: false,
+            is_broken: false,
+            is_blocked: false,
+        }
     }
 
     /// A gateway may answer and close without reading all of a request. So a failed write is
@@ -47,27 +62,30 @@ impl Socket {
         self
     }
 
+    /// The socket stays open until the last reference to this is dropped.
+    pub fn descriptor(&self) -> &Arc<Descriptor> {
+        &self.descriptor
+    }
+
     /// Makes `bytes` the next to be read.
     pub fn put_back(&mut self, bytes: &[u8]) {
         prepend(&mut self.unread, bytes);
     }
 
     pub fn is_unix(&self) -> bool {
-        matches!(self.inner, Either::Right(_))
+        self.is_unix
     }
 
-    /// While set, a close is a TCP reset, which no peer can take for the end of a message.
-    pub fn set_reset_on_close(&self, reset: bool) {
-        if let Either::Left(tcp) = &self.inner {
-            let _ = SockRef::from(tcp).set_linger(reset.then_some(Duration::ZERO));
-        }
+    /// Whether the peer is behind with reading.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked
     }
 
     pub(super) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match &self.inner {
-            Either::Left(tcp) if self.unread.is_empty() => tcp.poll_read_ready(cx),
-            _ => Poll::Ready(Ok(())),
+        if !self.unread.is_empty() {
+            return Poll::Ready(Ok(()));
         }
+        self.descriptor.poll_readable(cx)
     }
 }
 
@@ -82,13 +100,11 @@ impl AsyncRead for Socket {
             return Poll::Ready(Ok(()));
         }
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;
-        let length = buffer.filled().len() - before;
-        Poll::Ready(if self.is_broken && length == 0 {
-            Err(io::ErrorKind::ConnectionReset.into())
-        } else {
-            Ok(())
-        })
+        ready!(self.descriptor.poll_read(cx, buffer))?;
+        if self.is_broken && buffer.filled().len() == before {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -106,7 +122,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = write_slices(&mut self.inner, cx, slices);
+        let written = self.descriptor.poll_write(cx, slices);
+        self.is_blocked = written.is_pending();
         if self.defers_write_errors && matches!(written, Poll::Ready(Err(_))) {
             self.is_broken = true;
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
@@ -118,32 +135,28 @@ impl AsyncWrite for Socket {
         true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(cx)
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(cx)
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(self.descriptor.shut_down())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // Or the kernel would go on holding what this peer does not read.
+        if self.is_blocked {
+            self.descriptor.reset_on_close();
+        }
     }
 }
 
 /// Keeps the kernel's unsent backlog short. With megabytes there, a peer that reads slowly
 /// would look stalled.
 pub fn limit_unsent(socket: &SockRef<'_>) {
-    let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT as u32);
-}
-
-/// A plain write takes a shorter way through the kernel than a vectored one.
-pub(super) fn write_slices(
-    to: &mut Either<impl AsyncWrite + Unpin, impl AsyncWrite + Unpin>,
-    cx: &mut Context<'_>,
-    slices: &[IoSlice<'_>],
-) -> Poll<io::Result<usize>> {
-    match (to, slices) {
-        (to, [only]) => Pin::new(to).poll_write(cx, only),
-        (Either::Left(to), _) => Pin::new(to).poll_write_vectored(cx, slices),
-        (Either::Right(to), _) => Pin::new(to).poll_write_vectored(cx, slices),
-    }
+    let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT);
 }
 
 pub(super) fn prepend(unread: &mut Bytes, bytes: &[u8]) {

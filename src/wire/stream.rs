@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsStream;
 use tokio_util::either::Either;
 
-use super::socket::{Socket, hand_over, prepend, write_slices};
+use super::socket::{Socket, hand_over, prepend};
 
 /// rustls asks for this much at a time.
 const TLS_READ: usize = 4096;
@@ -118,7 +118,10 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        write_slices(&mut self.inner, cx, slices)
+        match &mut self.inner {
+            Either::Left(socket) => Pin::new(socket).poll_write_vectored(cx, slices),
+            Either::Right(tls) => Pin::new(tls).poll_write_vectored(cx, slices),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

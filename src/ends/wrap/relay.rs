@@ -151,7 +151,7 @@ impl Relay {
         // Our own TLS runs over a socket, so the tunnel is given one.
         let (ours, mut theirs) = UnixStream::pair().map_err(|error| error.to_string())?;
         tokio::spawn(async move { copy_bidirectional(&mut theirs, &mut tunnel).await });
-        Ok(Socket::unix(ours))
+        Socket::unix(ours).map_err(|error| error.to_string())
     }
 }
 

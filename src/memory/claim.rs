@@ -1,0 +1,224 @@
+//! What a connection and its requests tell the monitor, and how they hear from it.
+//!
+//! A connection with no request may be evicted, which its own task then carries out. One with a
+//! request never is. A request is given up through its [`Progress`], which knows whether it may be.
+
+use std::{
+    future::poll_fn,
+    sync::{Arc, OnceLock},
+    task::{Context, Poll},
+};
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use slab::Slab;
+use tokio::time::Instant;
+
+use super::{LEDGER, pressure::PER_REQUEST};
+use crate::{
+    failure::Failure,
+    limit::{Holder, SharePermit},
+    wire::{descriptor::Descriptor, progress::Progress, socket::Socket},
+};
+
+/// What the buffers of both legs hold of a large upload, at their small size.
+const LARGE_UPLOAD: u64 = 384 * 1024;
+
+/// Keeps a connection in the ledger, and its socket open.
+pub struct ConnectionClaim {
+    connection: Arc<Connection>,
+    slot: usize,
+}
+
+/// Keeps a request in the ledger. It lasts until the answer has been handed to the kernel.
+pub struct RequestClaim {
+    connection: Arc<Connection>,
+    slot: usize,
+    progress: Progress,
+    /// Present once the request is admitted.
+    permit: OnceLock<SharePermit>,
+}
+
+pub(super) struct Connection {
+    pub socket: Arc<Descriptor>,
+    state: Mutex<State>,
+    /// The connection's task. It is woken on eviction.
+    task: AtomicWaker,
+}
+
+struct State {
+    /// `None` for a gateway or a trusted proxy, which speak for many.
+    client: Option<Holder>,
+    /// What the connection does when it has no request.
+    activity: Activity,
+    requests: Slab<Request>,
+    /// Whether a request of its was ever admitted, so that its buffers may hold an answer.
+    has_relayed: bool,
+    is_evicted: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Activity {
+    /// The client owes the rest of a handshake or a head, which began at this time.
+    Opening(Instant),
+    /// Its last request ended at this time.
+    Idle(Instant),
+    /// It is not to be evicted.
+    Needed,
+}
+
+#[derive(Clone)]
+pub(super) struct Request {
+    /// `None` until it is admitted. Until then it counts as its connection's.
+    pub client: Option<Holder>,
+    pub progress: Progress,
+}
+
+impl ConnectionClaim {
+    pub fn for_client(socket: &Socket) -> Self {
+        Self::new(socket, Activity::Opening(Instant::now()))
+    }
+
+    /// Its pool closes it, so the monitor only measures and slows it.
+    pub fn for_gateway(socket: &Socket) -> Self {
+        Self::new(socket, Activity::Needed)
+    }
+
+    fn new(socket: &Socket, activity: Activity) -> Self {
+        let socket = socket.descriptor().clone();
+        if LEDGER.is_short() {
+            socket.slow_down(Default::default());
+        }
+        let state = Mutex::new(State {
+            client: None,
+            activity,
+            requests: Slab::new(),
+            has_relayed: false,
+            is_evicted: false,
+        });
+        let connection = Arc::new(Connection { socket, state, task: AtomicWaker::new() });
+        let slot = LEDGER.connections.lock().insert(connection.clone());
+        Self { connection, slot }
+    }
+
+    pub fn socket(&self) -> &Descriptor {
+        &self.connection.socket
+    }
+
+    pub fn assign(&self, client: Holder) {
+        self.connection.state.lock().client = Some(client);
+    }
+
+    /// Whether it is assigned to no one client, as a trusted proxy's is not.
+    pub fn is_shared(&self) -> bool {
+        self.connection.client().is_none()
+    }
+
+    /// An idle connection has received the start of a head.
+    pub fn note_head_begun(&self) {
+        let mut state = self.connection.state.lock();
+        state.activity = Activity::Opening(Instant::now());
+        state.is_evicted = false;
+    }
+
+    /// What is left to write may be the end of an answer, so that gets its time.
+    pub fn note_closing(&self) {
+        let mut state = self.connection.state.lock();
+        if state.has_relayed {
+            state.activity = Activity::Needed;
+            state.is_evicted = false;
+        }
+    }
+
+    /// A request that arrives just before an eviction is carried out calls that off.
+    pub fn start_request(&self, progress: Progress) -> RequestClaim {
+        let mut state = self.connection.state.lock();
+        state.is_evicted = false;
+        let slot = state.requests.insert(Request { client: None, progress: progress.clone() });
+        let connection = self.connection.clone();
+        RequestClaim { connection, slot, progress, permit: OnceLock::new() }
+    }
+
+    /// Resolves when the connection is to be closed for memory. Only its own task may ask.
+    pub fn poll_evicted(&self, cx: &mut Context<'_>) -> Poll<()> {
+        self.connection.task.register(cx.waker());
+        if self.connection.state.lock().is_evicted { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Runs the last `steps` of a connection, unless it is evicted first.
+    pub async fn close_with(&self, steps: impl Future<Output = ()>) {
+        self.note_closing();
+        tokio::select! {
+            biased;
+            () = steps => {}
+            () = poll_fn(|cx| self.poll_evicted(cx)) => {}
+        }
+    }
+}
+
+impl Drop for ConnectionClaim {
+    fn drop(&mut self) {
+        LEDGER.connections.lock().try_remove(self.slot);
+    }
+}
+
+impl RequestClaim {
+    pub fn progress(&self) -> &Progress {
+        &self.progress
+    }
+
+    /// Takes room for the request and its answer out of `client`'s share, or refuses it.
+    pub fn admit(&self, client: Holder, body_length: Option<u64>) -> Result<(), Failure> {
+        let size = 1 + body_length.unwrap_or(0).min(LARGE_UPLOAD) as usize / PER_REQUEST;
+        let permit = LEDGER.try_admit(client, size).ok_or(Failure::MemoryShort)?;
+        let _ = self.permit.set(permit);
+        let mut state = self.connection.state.lock();
+        state.has_relayed = true;
+        if let Some(request) = state.requests.get_mut(self.slot) {
+            request.client = Some(client);
+        }
+        Ok(())
+    }
+}
+
+impl Drop for RequestClaim {
+    fn drop(&mut self) {
+        let mut state = self.connection.state.lock();
+        state.requests.try_remove(self.slot);
+        if state.requests.is_empty() && !matches!(state.activity, Activity::Needed) {
+            state.activity = Activity::Idle(Instant::now());
+        }
+    }
+}
+
+impl Connection {
+    pub fn client(&self) -> Option<Holder> {
+        self.state.lock().client
+    }
+
+    pub fn activity(&self) -> Activity {
+        self.state.lock().activity()
+    }
+
+    pub fn requests(&self) -> Vec<Request> {
+        self.state.lock().requests.iter().map(|(_, request)| request.clone()).collect()
+    }
+
+    /// Tells the connection to close, unless it is needed by now. True if this call did so.
+    pub fn evict(&self) -> bool {
+        let mut state = self.state.lock();
+        if state.is_evicted || matches!(state.activity(), Activity::Needed) {
+            return false;
+        }
+        state.is_evicted = true;
+        drop(state);
+        self.task.wake();
+        true
+    }
+}
+
+impl State {
+    fn activity(&self) -> Activity {
+        if self.requests.is_empty() { self.activity } else { Activity::Needed }
+    }
+}

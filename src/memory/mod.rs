@@ -1,0 +1,17 @@
+//! `limits.max_memory`, held against the memory that is really in use.
+//!
+//! Every connection is listed in `ledger.rs`, with the requests that it carries. The thread in
+//! `monitor.rs` measures the process and those sockets, more often the less room there is.
+//! `pressure.rs` says which steps that figure calls for, and `shedding.rs` whom they fall on.
+//! Nothing is counted as bytes are read or written.
+
+mod claim;
+mod ledger;
+mod monitor;
+mod pressure;
+mod process;
+mod shedding;
+
+pub use claim::{ConnectionClaim, RequestClaim};
+pub use ledger::LEDGER;
+pub use monitor::start_monitor;

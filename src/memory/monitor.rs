@@ -1,0 +1,245 @@
+//! The thread that measures memory, and takes the steps that the figure calls for.
+//!
+//! It is a thread, since a task would wait in line behind the very load that it has to stop. It
+//! sleeps for as long as the workers would need, at their fastest, to use up what is free.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use super::{
+    LEDGER,
+    claim::{Activity, Connection},
+    pressure::{Pressure, Step},
+    process::{Resident, release_freed_pages},
+    shedding::{self, Holding, Totals},
+};
+use crate::{
+    limit::Holder,
+    telemetry::{METRICS, Notice},
+    wire::{
+        descriptor::Buffers,
+        progress::{HeldUpBy, Progress},
+    },
+};
+
+/// Bytes a second that one worker can come to hold.
+const FASTEST_GROWTH: f64 = 1e9;
+const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+
+/// A connection that is used again sooner than this is not idle.
+const IDLE_AFTER: Duration = Duration::from_millis(100);
+/// Long enough for a handshake, or the next piece of a body, over a slow and distant link.
+const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// What is given up is gone within this time, if it can go at all.
+const FREED_WITHIN: Duration = Duration::from_millis(100);
+/// Slowed connections stay so for this long, so that their windows do not flap.
+const SLOWED_FOR: Duration = Duration::from_secs(1);
+/// Unread input from which a connection counts as flooded.
+const FLOOD: usize = 16 * 1024;
+
+/// Typical sizes, beside socket buffers. They rank who holds most, and decide nothing else.
+const CONNECTION: usize = 32 * 1024;
+const REQUEST: usize = 16 * 1024;
+const TRANSFER: usize = 128 * 1024;
+
+struct Monitor<F> {
+    resident: Option<Resident>,
+    /// What was resident before any client came.
+    at_rest: usize,
+    workers: usize,
+    /// Closes the gateway connections that have been idle for the given time.
+    close_idle_upstreams: F,
+    slowed_until: Instant,
+}
+
+/// What a [`Holding`] stands for.
+enum Held<'a> {
+    Connection(&'a Connection, Buffers),
+    Request(Progress),
+}
+
+/// Takes the first measurement before it returns, since no request is admitted without one.
+pub fn start_monitor(
+    workers: usize,
+    close_idle_upstreams: impl Fn(Duration) + Send + 'static,
+) -> Result<(), String> {
+    let resident = Resident::open();
+    if let Err(error) = &resident {
+        tracing::warn!(
+            %error,
+            fix = "mount /proc",
+            "/proc/self/statm cannot be read, so limits.max_memory counts only socket buffers"
+        );
+    }
+    let mut monitor = Monitor {
+        resident: resident.ok(),
+        at_rest: 0,
+        workers,
+        close_idle_upstreams,
+        slowed_until: Instant::now(),
+    };
+    monitor.at_rest = monitor.resident_bytes();
+    let mut sleep = monitor.take_turn();
+    let started = thread::Builder::new().name("memory".into()).spawn(move || {
+        loop {
+            thread::sleep(sleep);
+            sleep = monitor.take_turn();
+        }
+    });
+    started.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+impl<F: Fn(Duration)> Monitor<F> {
+    /// Gives the time until the next turn.
+    fn take_turn(&mut self) -> Duration {
+        let now = Instant::now();
+        let connections = LEDGER.all_connections();
+        let buffers: Vec<_> = connections.iter().map(|one| one.socket.buffers()).collect();
+        let in_sockets = buffers.iter().map(Buffers::total).sum();
+
+        let mut pressure = self.measure(in_sockets);
+        if pressure.calls_for(Step::SlowLargest) {
+            release_freed_pages();
+            pressure = self.measure(in_sockets);
+        }
+        LEDGER.publish(&pressure);
+
+        if pressure.calls_for(Step::SlowLargest) {
+            self.slowed_until = now + SLOWED_FOR;
+            self.relieve(&pressure, &connections, &buffers, now);
+        } else if now >= self.slowed_until {
+            for connection in &connections {
+                connection.socket.speed_up();
+            }
+        }
+
+        let seconds = pressure.headroom() as f64 / FASTEST_GROWTH / self.workers as f64;
+        // With very many connections, it still leaves half of its core to the workers.
+        Duration::from_secs_f64(seconds).max(now.elapsed()).clamp(SHORTEST_SLEEP, LONGEST_SLEEP)
+    }
+
+    fn measure(&self, in_sockets: usize) -> Pressure {
+        let in_use = self.resident_bytes() + in_sockets;
+        let max_memory = LEDGER.max_memory.load(Relaxed);
+        METRICS.memory_held.set(in_use as i64);
+        METRICS.memory_budget.set(max_memory as i64);
+        Pressure {
+            // A limit that the program itself nearly fills must not stop it from serving.
+            room: max_memory.saturating_sub(self.at_rest).max(max_memory / 4),
+            taken: in_use.saturating_sub(self.at_rest),
+            requests: LEDGER.requests.in_use(),
+        }
+    }
+
+    fn resident_bytes(&self) -> usize {
+        self.resident.as_ref().and_then(Resident::bytes).unwrap_or(0)
+    }
+
+    fn relieve(
+        &self,
+        pressure: &Pressure,
+        connections: &[Arc<Connection>],
+        buffers: &[Buffers],
+        now: Instant,
+    ) {
+        let (held, holdings) = survey(connections, buffers, now);
+        let totals = Totals::of(&holdings);
+        let is_short = pressure.calls_for(Step::CloseIdle);
+        for (held, holding) in held.iter().zip(&holdings) {
+            if let Held::Connection(connection, buffers) = held
+                && (is_short || totals.is_large(holding.holder))
+            {
+                connection.socket.slow_down(*buffers);
+            }
+        }
+        if is_short {
+            (self.close_idle_upstreams)(IDLE_AFTER);
+        }
+        for index in shedding::choose(pressure, &holdings, &totals) {
+            give_up(&held[index], holdings[index].step);
+        }
+    }
+}
+
+/// Lists every connection and request, with what each holds at the same index.
+fn survey<'a>(
+    connections: &'a [Arc<Connection>],
+    buffers: &[Buffers],
+    now: Instant,
+) -> (Vec<Held<'a>>, Vec<Holding>) {
+    let mut held = Vec::new();
+    let mut holdings = Vec::new();
+    for (index, (connection, &buffers)) in connections.iter().zip(buffers).enumerate() {
+        let holder = connection.client().unwrap_or(Holder::standing_alone(index));
+        holdings.push(connection_holding(connection, buffers, holder, now));
+        held.push(Held::Connection(connection, buffers));
+        for request in connection.requests() {
+            let holder = request.client.unwrap_or(holder);
+            holdings.push(request_holding(&request.progress, holder, now));
+            held.push(Held::Request(request.progress));
+        }
+    }
+    (held, holdings)
+}
+
+fn connection_holding(
+    connection: &Connection,
+    buffers: Buffers,
+    holder: Holder,
+    now: Instant,
+) -> Holding {
+    let (step, still_for) = match connection.activity() {
+        Activity::Idle(since) if now - since >= IDLE_AFTER => (Some(Step::CloseIdle), now - since),
+        Activity::Idle(since) => (Some(Step::CutUnfinished), now - since),
+        Activity::Opening(since) => (Some(step_for_waiting(now - since)), now - since),
+        Activity::Needed if buffers.unread >= FLOOD && connection.client().is_some() => {
+            (Some(Step::IgnoreFlood), Duration::ZERO)
+        }
+        Activity::Needed => (None, Duration::ZERO),
+    };
+    Holding { holder, bytes: CONNECTION + buffers.total(), step, still_for }
+}
+
+fn request_holding(progress: &Progress, holder: Holder, now: Instant) -> Holding {
+    let snapshot = progress.snapshot();
+    let still_for = now - snapshot.moved;
+    let step = match snapshot.held_up_by() {
+        // Its last frames are stuck, so it must not be counted on to free anything.
+        _ if snapshot.given_up.is_some() && still_for > FREED_WITHIN => None,
+        Some(HeldUpBy::Client) => Some(step_for_waiting(still_for)),
+        Some(HeldUpBy::Gateway) => Some(Step::CutUnfinished),
+        None => None,
+    };
+    let moved = (snapshot.uploaded + snapshot.answer_bytes) as usize;
+    Holding { holder, bytes: REQUEST + moved.min(TRANSFER), step, still_for }
+}
+
+/// The step that may take something which has waited so long for its client.
+fn step_for_waiting(waited: Duration) -> Step {
+    if waited >= STALLED_AFTER { Step::CutStalled } else { Step::CutUnfinished }
+}
+
+fn give_up(held: &Held<'_>, step: Option<Step>) {
+    let is_cut = match (held, step) {
+        (Held::Connection(connection, _), Some(Step::CloseIdle)) => {
+            connection.evict();
+            false
+        }
+        (Held::Connection(connection, buffers), Some(Step::IgnoreFlood)) => {
+            connection.socket.ignore_input(buffers.unread);
+            true
+        }
+        (Held::Connection(connection, _), _) => connection.evict(),
+        (Held::Request(progress), _) => progress.give_up_for_memory(),
+    };
+    if is_cut {
+        METRICS.memory_cuts.inc();
+        Notice::MemoryLimit.log();
+    }
+}

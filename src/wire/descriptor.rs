@@ -1,0 +1,202 @@
+//! The kernel's side of a connection. The task that reads and writes it shares it with the memory
+//! monitor, which measures its buffers and may shrink them.
+
+use std::{
+    io::{self, IoSlice, Read},
+    net::Shutdown,
+    os::fd::OwnedFd,
+    sync::atomic::{
+        AtomicBool,
+        Ordering::{Relaxed, SeqCst},
+    },
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use nix::{getsockopt_impl, libc, sockopt_impl, sys::socket::getsockopt};
+use socket2::SockRef;
+use tokio::{
+    io::{Interest, ReadBuf},
+    net::{TcpStream, UnixStream},
+};
+
+/// The size that a large buffer is cut down to. Linux starts a receive buffer at this size.
+const SMALL_BUFFER: usize = 128 * 1024;
+
+sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [u32; 8]);
+
+pub struct Descriptor {
+    stream: TcpStream,
+    /// Memory is short, so the connection is to keep its buffers and windows small.
+    is_slowed: AtomicBool,
+    /// A buffer was cut down. Linux does not tune it again.
+    is_shrunk: AtomicBool,
+    /// Whatever the peer sends is dropped from now on.
+    ignores_input: AtomicBool,
+}
+
+/// What the kernel holds for one socket, in bytes and with its own overhead.
+#[derive(Clone, Copy, Default)]
+pub struct Buffers {
+    /// Received, and not yet read.
+    pub unread: usize,
+    /// Written, and not yet acknowledged by the peer.
+    pub unsent: usize,
+    /// Set aside for either.
+    reserved: usize,
+    /// How large `unread` may grow. Linux raises this for data that moves fast.
+    max_unread: usize,
+}
+
+impl Buffers {
+    pub fn total(&self) -> usize {
+        self.unread + self.unsent + self.reserved
+    }
+}
+
+impl Descriptor {
+    pub fn tcp(stream: TcpStream) -> Self {
+        Self {
+            stream,
+            is_slowed: AtomicBool::new(false),
+            is_shrunk: AtomicBool::new(false),
+            ignores_input: AtomicBool::new(false),
+        }
+    }
+
+    /// The calls made here are the same for both kinds of socket, so one type carries both.
+    pub fn unix(stream: UnixStream) -> io::Result<Self> {
+        let descriptor = OwnedFd::from(stream.into_std()?);
+        Ok(Self::tcp(TcpStream::from_std(descriptor.into())?))
+    }
+
+    pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream.poll_read_ready(cx)
+    }
+
+    pub fn poll_read(
+        &self,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let filled = buffer.filled().len();
+        loop {
+            ready!(self.stream.poll_read_ready(cx))?;
+            match self.try_read(buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                // Asked after the read, so that no bytes from behind a gap are ever passed on.
+                Ok(1..) if self.ignores_input.load(SeqCst) => buffer.set_filled(filled),
+                result => return Poll::Ready(result.map(drop)),
+            }
+        }
+    }
+
+    pub fn poll_write(
+        &self,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(cx))?;
+            let written = match slices {
+                // A plain write takes a shorter way through the kernel.
+                [only] => self.stream.try_write(only),
+                _ => self.stream.try_write_vectored(slices),
+            };
+            match written {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return Poll::Ready(result),
+            }
+        }
+    }
+
+    /// Sends the end of the stream, after what has been written.
+    pub fn shut_down(&self) -> io::Result<()> {
+        match self.options().shutdown(Shutdown::Write) {
+            Err(error) if error.kind() == io::ErrorKind::NotConnected => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Makes the close a TCP reset, which no peer can take for the end of a message. The kernel
+    /// then drops what it has not sent.
+    pub fn reset_on_close(&self) {
+        let _ = self.options().set_linger(Some(Duration::ZERO));
+    }
+
+    /// Undoes `reset_on_close`.
+    pub fn end_on_close(&self) {
+        let _ = self.options().set_linger(None);
+    }
+
+    pub fn resets_on_close(&self) -> bool {
+        matches!(self.options().linger(), Ok(Some(_)))
+    }
+
+    /// All zero on a kernel that does not tell.
+    pub fn buffers(&self) -> Buffers {
+        let info = getsockopt(&self.stream, MemoryInfo).unwrap_or_default();
+        let field = |index: libc::c_int| info[index as usize] as usize;
+        Buffers {
+            unread: field(libc::SK_MEMINFO_RMEM_ALLOC),
+            // TCP counts it in the first field, and a Unix socket in the second.
+            unsent: field(libc::SK_MEMINFO_WMEM_QUEUED).max(field(libc::SK_MEMINFO_WMEM_ALLOC)),
+            reserved: field(libc::SK_MEMINFO_FWD_ALLOC),
+            max_unread: field(libc::SK_MEMINFO_RCVBUF),
+        }
+    }
+
+    /// Cuts down those of its `buffers` that have grown large. Nothing in them is lost.
+    pub fn slow_down(&self, buffers: Buffers) {
+        self.is_slowed.store(true, Relaxed);
+        // Linux doubles the size that it is given.
+        if buffers.max_unread > 2 * SMALL_BUFFER {
+            let _ = self.options().set_recv_buffer_size(SMALL_BUFFER / 2);
+            self.is_shrunk.store(true, Relaxed);
+        }
+        if buffers.unsent > 2 * SMALL_BUFFER {
+            let _ = self.options().set_send_buffer_size(SMALL_BUFFER / 2);
+            self.is_shrunk.store(true, Relaxed);
+        }
+    }
+
+    pub fn speed_up(&self) {
+        self.is_slowed.store(false, Relaxed);
+    }
+
+    pub fn is_slowed(&self) -> bool {
+        self.is_slowed.load(Relaxed)
+    }
+
+    /// Whether a new connection would be faster than this one.
+    pub fn is_needlessly_slow(&self) -> bool {
+        self.is_shrunk.load(Relaxed) && !self.is_slowed()
+    }
+
+    /// Drops the `unread` bytes that the peer has sent, and all that it sends later. The other
+    /// direction stays open.
+    pub fn ignore_input(&self, unread: usize) {
+        self.ignores_input.store(true, SeqCst);
+        let socket = self.options();
+        let _ = socket.set_recv_buffer_size(0);
+        let _ = io::copy(&mut (&*socket).take(unread as u64), &mut io::sink());
+    }
+
+    /// A read that leaves room in the buffer has emptied the socket. Telling Tokio so, by way of
+    /// `WouldBlock`, saves the system call that would find it out.
+    fn try_read(&self, buffer: &mut ReadBuf<'_>) -> io::Result<usize> {
+        let mut read = Err(io::ErrorKind::WouldBlock.into());
+        let _ = self.stream.try_io(Interest::READABLE, || {
+            read = self.stream.try_read_buf(buffer);
+            match read {
+                Ok(1..) if buffer.remaining() > 0 => Err(io::ErrorKind::WouldBlock.into()),
+                _ => Ok(()),
+            }
+        });
+        read
+    }
+
+    fn options(&self) -> SockRef<'_> {
+        SockRef::from(&self.stream)
+    }
+}

@@ -1,0 +1,59 @@
+//! How much an HTTP/2 peer may send on one stream before the relay has passed it on.
+//!
+//! A stream moves one window in each round trip, and a stream that is not read holds one window.
+//! So the window grows with the distance to the peer, and shrinks while memory is short.
+
+use std::time::Duration;
+
+use super::{MAX_STREAMS, descriptor::Descriptor};
+
+const WHILE_SLOWED: u32 = 32 * 1024;
+const NEARBY: u32 = 256 * 1024;
+const FAR: u32 = 8 * 1024 * 1024;
+/// The speed that a window has room for.
+const BYTES_PER_SECOND: f64 = 64e6;
+
+/// Room for every stream's window, so that stalled streams cannot block the others.
+pub const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * FAR;
+
+/// The window of every stream on one connection.
+pub struct StreamWindow {
+    /// The size that the peer was last told.
+    announced: u32,
+    /// The size while memory is not short.
+    full_size: u32,
+}
+
+impl StreamWindow {
+    pub fn new(socket: &Descriptor) -> Self {
+        let mut window = Self { announced: 0, full_size: NEARBY };
+        window.announced = window.wanted(socket);
+        window
+    }
+
+    pub fn announced(&self) -> u32 {
+        self.announced
+    }
+
+    pub fn set_round_trip(&mut self, round_trip: Duration) {
+        let in_flight = (round_trip.as_secs_f64() * BYTES_PER_SECOND) as u32;
+        self.full_size = in_flight.clamp(NEARBY, FAR).next_power_of_two();
+    }
+
+    /// Calls `announce` if the size is to change. That fails while the peer has not acknowledged
+    /// the change before, and is then tried again by the next call.
+    pub fn update(
+        &mut self,
+        socket: &Descriptor,
+        announce: impl FnOnce(u32) -> Result<(), h2::Error>,
+    ) {
+        let wanted = self.wanted(socket);
+        if wanted != self.announced && announce(wanted).is_ok() {
+            self.announced = wanted;
+        }
+    }
+
+    fn wanted(&self, socket: &Descriptor) -> u32 {
+        if socket.is_slowed() { WHILE_SLOWED } else { self.full_size }
+    }
+}
