@@ -74,14 +74,28 @@ impl Endpoint {
     }
 
     pub async fn handshake(&self, socket: TcpStream) -> Result<Connection> {
-        let Some(tls) = &self.tls else {
-            return self.speak_http(socket, "http://localhost").await;
-        };
-        let stream = tls.connect("localhost".try_into()?, socket).await?;
-        self.speak_http(stream, "https://localhost").await
+        self.handshake_with_window(socket, None).await
     }
 
-    async fn speak_http<S>(&self, stream: S, origin: &'static str) -> Result<Connection>
+    /// `window_bytes` is the HTTP/2 receive window; None leaves hyper's own.
+    pub async fn handshake_with_window(
+        &self,
+        socket: TcpStream,
+        window_bytes: Option<u32>,
+    ) -> Result<Connection> {
+        let Some(tls) = &self.tls else {
+            return self.speak_http(socket, "http://localhost", window_bytes).await;
+        };
+        let stream = tls.connect("localhost".try_into()?, socket).await?;
+        self.speak_http(stream, "https://localhost", window_bytes).await
+    }
+
+    async fn speak_http<S>(
+        &self,
+        stream: S,
+        origin: &'static str,
+        window_bytes: Option<u32>,
+    ) -> Result<Connection>
     where
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
@@ -91,7 +105,10 @@ impl Endpoint {
             tokio::spawn(driver);
             return Ok(Connection::One(Mutex::new(sender)));
         }
-        let (sender, driver) = http2::handshake(TokioExecutor::new(), stream).await?;
+        let mut client = http2::Builder::new(TokioExecutor::new());
+        client.initial_stream_window_size(window_bytes);
+        client.initial_connection_window_size(window_bytes);
+        let (sender, driver) = client.handshake(stream).await?;
         tokio::spawn(driver);
         Ok(Connection::Two(sender, origin))
     }

@@ -1,14 +1,15 @@
 //! The server side of a mock gateway. What it answers is up to the caller.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
 
 use anyhow::Result;
 use hyper::body::Incoming;
 use hyper::header::CONTENT_TYPE;
 use hyper::service::service_fn;
 use hyper::{Request, Response};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
@@ -30,6 +31,15 @@ pub fn answer(content_type: &'static str, body: Body) -> Answer {
     head.body(body).map_err(io::Error::other)
 }
 
+/// How a gateway treats its connections.
+#[derive(Clone, Copy, Default)]
+pub struct Tuning {
+    /// The HTTP/2 receive window; None leaves hyper's own.
+    pub window_bytes: Option<u32>,
+    /// When an idle HTTP/1.1 connection is closed, which no header announces; None is never.
+    pub idle_timeout: Option<Duration>,
+}
+
 /// Dropping it cuts every connection, as a crash would.
 pub struct Gateway {
     pub port: u16,
@@ -43,14 +53,28 @@ impl Gateway {
         H: Fn(Request<Incoming>) -> F + Clone + Send + 'static,
         F: Future<Output = Answer> + Send + 'static,
     {
+        let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, port);
+        Self::start_at(address, tls, Tuning::default(), handler)
+    }
+
+    pub fn start_at<H, F>(
+        address: SocketAddrV4,
+        tls: Option<TlsAcceptor>,
+        tuning: Tuning,
+        handler: H,
+    ) -> Result<Self>
+    where
+        H: Fn(Request<Incoming>) -> F + Clone + Send + 'static,
+        F: Future<Output = Answer> + Send + 'static,
+    {
         let socket = TcpSocket::new_v4()?;
         socket.set_reuseaddr(true)?;
         socket.set_nodelay(true)?;
-        socket.bind((Ipv4Addr::LOCALHOST, port).into())?;
+        socket.bind(address.into())?;
         let listener = socket.listen(8192)?;
         let port = listener.local_addr()?.port();
         let draining = CancellationToken::new();
-        let accepting = tokio::spawn(accept(listener, tls, handler, draining.clone()));
+        let accepting = tokio::spawn(accept(listener, tls, tuning, handler, draining.clone()));
         Ok(Self { port, draining, _accepting: AbortOnDropHandle::new(accepting) })
     }
 
@@ -63,6 +87,7 @@ impl Gateway {
 async fn accept<H, F>(
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
+    tuning: Tuning,
     handler: H,
     draining: CancellationToken,
 ) where
@@ -75,14 +100,19 @@ async fn accept<H, F>(
         let (tls, handler, draining) = (tls.clone(), handler.clone(), draining.child_token());
         connections.spawn(async move {
             match tls {
-                Some(tls) => serve(tls.accept(socket).await?, handler, draining).await,
-                None => serve(socket, handler, draining).await,
+                Some(tls) => serve(tls.accept(socket).await?, tuning, handler, draining).await,
+                None => serve(socket, tuning, handler, draining).await,
             }
         });
     }
 }
 
-async fn serve<S, H, F>(stream: S, handler: H, draining: CancellationToken) -> io::Result<()>
+async fn serve<S, H, F>(
+    stream: S,
+    tuning: Tuning,
+    handler: H,
+    draining: CancellationToken,
+) -> io::Result<()>
 where
     S: AsyncRead + AsyncWrite + Unpin + 'static,
     H: Fn(Request<Incoming>) -> F,
@@ -91,6 +121,12 @@ where
     let mut server = auto::Builder::new(TokioExecutor::new());
     // The soak cancels streams on purpose, which is not to be taken for a reset flood.
     server.http2().max_pending_accept_reset_streams(usize::MAX).max_local_error_reset_streams(None);
+    server.http2().initial_stream_window_size(tuning.window_bytes);
+    server.http2().initial_connection_window_size(tuning.window_bytes);
+    if let Some(idle_timeout) = tuning.idle_timeout {
+        // hyper starts this clock as soon as it waits for the next request.
+        server.http1().timer(TokioTimer::new()).header_read_timeout(idle_timeout);
+    }
     let connection = server.serve_connection(TokioIo::new(stream), service_fn(handler));
     tokio::pin!(connection);
     tokio::select! {

@@ -1,6 +1,7 @@
 //! A temporary directory for configs and logs, with a fresh P-256 certificate in it.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,6 +26,11 @@ pub struct Workspace {
 
 impl Workspace {
     pub fn new() -> Result<Self> {
+        Self::for_address(Ipv4Addr::LOCALHOST)
+    }
+
+    /// The certificate is valid for `localhost` and for this address.
+    pub fn for_address(address: Ipv4Addr) -> Result<Self> {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, "CA");
@@ -33,7 +39,7 @@ impl Workspace {
             KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?,
         )?;
         let key = KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?;
-        let certificate = CertificateParams::new(["localhost".into(), "127.0.0.1".into()])?
+        let certificate = CertificateParams::new(["localhost".into(), address.to_string()])?
             .signed_by(&key, &authority)?;
 
         // Clients and gateway offer nothing else, so every contender does the same cryptography.
