@@ -1,6 +1,6 @@
 static_resources:
   listeners:
-    - address: { socket_address: { address: 127.0.0.1, port_value: @PORT@ } }
+    - address: { socket_address: { address: @ADDRESS@, port_value: @PORT@ } }
       filter_chains:
         - transport_socket:
             name: tls
@@ -50,7 +50,9 @@ static_resources:
         cluster_name: gateway
         endpoints:
           - lb_endpoints:
-              - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: @GATEWAY_PORT@ } } }
+              - endpoint:
+                  address:
+                    socket_address: { address: @GATEWAY_ADDRESS@, port_value: @GATEWAY_PORT@ }
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions

@@ -1,6 +1,6 @@
 //! The benchmark. Contenders take turns on one core; the load and the gateway share another.
 
-mod contender;
+pub mod contender;
 mod h2load;
 mod load;
 mod scenario;
@@ -25,7 +25,7 @@ use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use crate::report::print_hardware;
-use contender::Contender;
+use contender::{Binaries, Contender};
 use scenario::{Load, SCENARIOS, Scenario};
 use table::{Metric, Sample};
 use turn::{Round, Turn};
@@ -52,17 +52,13 @@ pub struct Options {
     /// Profile the relay's turns with `perf record -g`; the file keeps the last one
     #[arg(long, value_name = "FILE")]
     perf: Option<PathBuf>,
-    /// The relay binary [default: a release build of this tree]
-    #[arg(long, value_name = "PATH")]
-    relay: Option<PathBuf>,
-    /// The binary of the contender `baseline`, to measure a change
-    #[arg(long, value_name = "PATH")]
-    baseline: Option<PathBuf>,
+    #[command(flatten)]
+    binaries: Binaries,
 }
 
 pub async fn run(options: Options) -> Result<()> {
     let started = Instant::now();
-    let versions = options.contenders.iter().map(|one| one.version(&options));
+    let versions = options.contenders.iter().map(|one| one.version(&options.binaries));
     let versions = versions.collect::<Result<Vec<_>>>()?;
     print_hardware()?;
     println!("\nSoftware: {}", versions.join(", "));

@@ -1,6 +1,7 @@
 //! One contender's turn at one scenario: a fresh process in front of a fresh gateway.
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::process::Command;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -14,7 +15,7 @@ use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Options;
-use super::contender::Contender;
+use super::contender::{Contender, Settings};
 use super::scenario::Scenario;
 use crate::client::{Endpoint, Http, whole};
 use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
@@ -56,19 +57,30 @@ impl<'a> Turn<'a> {
     ) -> Result<Self> {
         let workspace = Workspace::new()?;
         let traffic = Arc::new(Mutex::default());
-        let http = contender.gateway_http(scenario);
+        let http = contender.gateway_http(scenario.gateway_http);
         let gateway = Gateway::start(0, Some(workspace.acceptor(http)), {
             let traffic = traffic.clone();
             move |request| echo(request, http, traffic.clone())
         })?;
 
         let [port] = free_ports()?;
-        let arguments = contender.configure(scenario, options, port, gateway.port, &workspace)?;
+        let settings = Settings {
+            listen: SocketAddrV4::new(Ipv4Addr::LOCALHOST, port),
+            gateway: SocketAddrV4::new(Ipv4Addr::LOCALHOST, gateway.port),
+            gateway_http: scenario.gateway_http,
+            routes: scenario.routes,
+            connections: scenario.peak_connections(),
+            body_bytes: scenario.body_bytes,
+            relay_workers: options.workers.get(),
+            peer_workers: scenario.cores,
+            window_bytes: None,
+        };
+        let arguments = contender.configure(&settings, &workspace)?;
         let cores = cores.iter().take(scenario.cores);
         let cores: Vec<_> = cores.map(usize::to_string).collect();
         let mut command = Command::new("taskset");
         command.args(["--cpu-list", &cores.join(",")]);
-        command.arg(contender.program(options)?).args(arguments.split(' '));
+        command.arg(contender.program(&options.binaries)?).args(arguments.split(' '));
         let mut process = Process::start(command, &workspace)?;
         process.wait_for_port(port).await?;
 
