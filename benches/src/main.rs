@@ -1,7 +1,8 @@
-//! Measures the relay from outside, over loopback. Start it with `benches/run`.
+//! Measures the relay from outside, on one machine. Start it with `benches/run`.
 
 mod client;
 mod compare;
+mod distance;
 mod gateway;
 mod latency;
 mod process;
@@ -20,6 +21,8 @@ use tokio::signal::unix::{SignalKind, signal};
 enum Command {
     /// Compares the relay's cost with that of nginx, HAProxy and Envoy
     Compare(compare::Options),
+    /// Measures how long users wait when the client or the gateway is 100 ms away
+    Distance(distance::Options),
     /// Checks that the relay stays correct and small through faults, reloads and time
     Soak(soak::Options),
 }
@@ -31,6 +34,11 @@ fn main() -> Result<()> {
     match command {
         // One thread, because the load and the gateway are pinned to one core.
         Command::Compare(options) => run(Builder::new_current_thread(), compare::run(options)),
+        Command::Distance(options) => {
+            // The link comes before the runtime, whose threads must start inside its namespace.
+            let link = distance::Link::in_new_namespace()?;
+            run(Builder::new_multi_thread(), distance::run(options, link))
+        }
         Command::Soak(options) => run(Builder::new_multi_thread(), soak::run(options)),
     }
 }

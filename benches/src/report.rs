@@ -1,4 +1,4 @@
-//! Markdown output that both commands share.
+//! Markdown output that the commands share.
 
 use std::fs;
 

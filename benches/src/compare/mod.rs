@@ -26,6 +26,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::report::print_hardware;
 use contender::{Binaries, Contender};
+pub use scenario::route_path;
 use scenario::{Load, SCENARIOS, Scenario};
 use table::{Metric, Sample};
 use turn::{Round, Turn};
