@@ -14,7 +14,7 @@ use governor::{
     clock::{Clock, MonotonicClock},
     middleware::NoOpMiddleware,
     nanos::Nanos,
-    state::{InMemoryState, NotKeyed, StateStore},
+    state::{InMemoryState, StateStore},
 };
 
 use super::{Buckets, SharedLimits, shares::NETWORK_MULTIPLE};
@@ -137,20 +137,13 @@ struct ClientStore {
     scope: u64,
     /// Where this limiter's clock starts on the table's.
     offset: u64,
-    /// While the table is full, newcomers share this one bucket.
-    overflow: InMemoryState,
 }
 
 impl ClientStore {
     fn new(buckets: &Arc<Buckets>) -> Self {
         static SCOPES: AtomicU64 = AtomicU64::new(0);
         let scope = SCOPES.fetch_add(1, Relaxed);
-        Self {
-            buckets: buckets.clone(),
-            scope,
-            offset: buckets.now(),
-            overflow: InMemoryState::default(),
-        }
+        Self { buckets: buckets.clone(), scope, offset: buckets.now() }
     }
 }
 
@@ -161,11 +154,10 @@ impl StateStore for ClientStore {
     where
         F: Fn(Option<Nanos>) -> Result<(T, Nanos), E>,
     {
-        let decided = self.buckets.update(key.0, self.scope, |full_at| {
+        self.buckets.update(key.0, self.scope, |full_at| {
             let (outcome, next) = decide(full_at.checked_sub(self.offset).map(Nanos::new))?;
             *full_at = next.as_u64() + self.offset;
             Ok(outcome)
-        });
-        decided.unwrap_or_else(|| self.overflow.measure_and_replace(&NotKeyed::NonKey, decide))
+        })
     }
 }

@@ -55,7 +55,7 @@ async fn buckets_refill_and_idle_clients_are_forgotten() {
 }
 
 #[tokio::test]
-async fn past_max_clients_newcomers_share_one_bucket() {
+async fn past_max_clients_a_networks_newcomers_share_one_bucket() {
     let gateway = Gateway::echo(Wire::Http1).await;
     let relay =
         Relay::before(&gateway, "rate_limit: {per_client: {rate: 1/h, burst: 2}, max_clients: 2}")
@@ -65,6 +65,12 @@ async fn past_max_clients_newcomers_share_one_bucket() {
     {
         assert_eq!(relay.ask_from(source, post("/", "x")).await.status, status, "from {source}");
     }
+    let mut served = 0;
+    for network in 1..=20 {
+        served +=
+            usize::from(relay.ask_from(network * 256 + 1, post("/", "x")).await.status == 200);
+    }
+    assert!(served >= 17, "other networks have other buckets, but for the odd collision");
     assert_eq!(relay.metric("tracked_clients").await, Some(2.0));
 }
 
