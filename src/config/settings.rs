@@ -188,7 +188,8 @@ pub struct Transport {
     /// From the route's `headers`, where it is no credential.
     pub user_agent: Option<HeaderValue>,
     pub connect_timeout: Duration,
-    pub idle: Duration,
+    /// When an idle HTTP/1.1 connection is retired. `None` leaves that to what the pool learns.
+    pub idle: Option<Duration>,
     pub max_age: Duration,
     pub ping_interval: Duration,
 }
@@ -241,8 +242,7 @@ impl Default for Transport {
             egress: None,
             user_agent: None,
             connect_timeout: Duration::from_secs(5),
-            // Node.js, Apache and uvicorn close an idle connection after 5 s.
-            idle: Duration::from_secs(4),
+            idle: None,
             max_age: Duration::from_secs(300),
             ping_interval: Duration::from_secs(10),
         }

@@ -153,7 +153,7 @@ fn transport(root: &Node) -> Transport {
             .get("connect")
             .duration()
             .unwrap_or(default.connect_timeout),
-        idle: connections.get("idle").duration().unwrap_or(default.idle),
+        idle: connections.get("idle").duration(),
         max_age: connections.get("max_age").duration().unwrap_or(default.max_age),
         ping_interval: connections.get("ping_interval").duration().unwrap_or(default.ping_interval),
         ..default

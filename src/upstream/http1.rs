@@ -11,7 +11,10 @@ use http::{
 };
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::{task::AbortHandle, time::Instant};
+use tokio::{
+    task::AbortHandle,
+    time::{Instant, sleep},
+};
 
 use super::{
     idle::{IdleClock, IdleTimeout, safe_part},
@@ -26,6 +29,9 @@ use crate::{
     telemetry::{GaugeGuard, METRICS},
     wire::{SEND_BUFFER, body::IncomingBody, descriptor::Descriptor, stream::Stream, url::Url},
 };
+
+/// Without a written limit. It covers a pause of a minute, and stays under the 75 s of nginx.
+const MAX_IDLE: Duration = Duration::from_secs(70);
 
 pub struct Connection {
     sender: SendRequest<Box<Upload>>,
@@ -63,7 +69,7 @@ impl Connection {
             sender,
             task: task.abort_handle(),
             socket,
-            max_idle: transport.idle,
+            max_idle: transport.idle.unwrap_or(MAX_IDLE),
             answered_at: now,
             clock,
             retires: now + transport.max_age,
@@ -83,7 +89,8 @@ impl Connection {
         request.headers_mut().insert(HOST, url.host_header.clone());
         add_headers(request.headers_mut());
 
-        let was_idle = self.clock.stop(Instant::now());
+        let sent_at = Instant::now();
+        let was_idle = self.clock.stop(sent_at);
         let response = self.sender.try_send_request(request).await.map_err(|mut error| {
             let failure = failure(error.error());
             if !error.error().is_user() {
@@ -113,8 +120,20 @@ impl Connection {
             self.max_idle = self.max_idle.min(safe_part(announced));
         }
         self.answered_at = Instant::now();
+        self.clock.note_answered_in(self.answered_at - sent_at);
 
         Ok(response.map(IncomingBody::http1))
+    }
+
+    /// Waits for as long as a request might cross the server's close. `None` if that close came.
+    pub async fn outwait_close(self) -> Option<Self> {
+        let Some(wait) = self.clock.doubtful_for(Instant::now()) else { return Some(self) };
+        Box::pin(sleep(wait)).await;
+        if self.sender.is_closed() {
+            return None;
+        }
+        self.clock.note_still_open(Instant::now());
+        Some(self)
     }
 
     /// Resolves when the request has been written in full, or the connection has ended.

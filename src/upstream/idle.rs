@@ -1,8 +1,11 @@
-//! A server's idle timeout, learned from the closes that it did not announce.
+//! A server's idle timeout, learned from what becomes of idle connections.
 //!
-//! A request that crosses such a close on its way is lost, since a close proves nothing. So a
-//! connection gets no request once it has been idle for nearly as long. It stays open, and
-//! if it outlives the timeout, that close was no timeout but a restart.
+//! A request that crosses the server's close on its way is lost, since a close proves nothing. So
+//! once a close has been seen, a connection gets no request when it has been idle for nearly as
+//! long. It stays open, and if it outlives the timeout, that close was no timeout but a restart.
+//!
+//! Until then, all that is known is that timeouts are whole seconds. A request that would arrive
+//! just as a second runs out, and one that no connection has outlived yet, waits for it to pass.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,15 +16,29 @@ use tokio::time::Instant;
 const SHORTEST: Duration = Duration::from_millis(100);
 /// For a round trip, and for servers that look at their clock only now and then.
 const MARGIN: Duration = Duration::from_secs(1);
+/// How far from the whole second a punctual server's close may be.
+const JITTER: Duration = Duration::from_millis(20);
+/// An answer that takes longer says more about the server than about the way to it.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(500);
 
 /// Shared by all the connections to one server.
 #[derive(Clone, Default)]
-pub struct IdleTimeout(Arc<Mutex<Option<Duration>>>);
+pub struct IdleTimeout(Arc<Mutex<Observed>>);
+
+#[derive(Default)]
+struct Observed {
+    /// The shortest idle time after which the server has closed a connection.
+    closed_after: Option<Duration>,
+    /// The longest idle time that a connection has outlived since.
+    outlived: Duration,
+    /// The shortest time from a request to its answer, which is at least a round trip.
+    fastest_answer: Option<Duration>,
+}
 
 /// How long one connection has been idle.
 pub struct IdleClock {
     timeout: IdleTimeout,
-    /// Absent while the connection is busy.
+    /// When it became idle. `None` while it is busy.
     since: Mutex<Option<Instant>>,
 }
 
@@ -47,7 +64,25 @@ impl IdleClock {
 
     /// Whether a connection that has been `idle` for so long may still get a request.
     pub fn allows(&self, idle: Duration) -> bool {
-        self.timeout.0.lock().is_none_or(|timeout| idle < safe_part(timeout))
+        self.timeout.0.lock().closed_after.is_none_or(|timeout| idle < safe_part(timeout))
+    }
+
+    /// How long a request should wait, if the server might close the connection before it arrives.
+    pub fn doubtful_for(&self, now: Instant) -> Option<Duration> {
+        let idle = self.idle_for(now);
+        let next_second = Duration::from_secs(idle.saturating_sub(JITTER).as_secs() + 1);
+        let observed = self.timeout.0.lock();
+        let round_trip = observed.fastest_answer.unwrap_or_default().min(LONGEST_ROUND_TRIP);
+        let would_cross = idle + round_trip + JITTER >= next_second;
+        if would_cross && observed.outlived < next_second + JITTER {
+            return Some(next_second + JITTER - idle);
+        }
+        None
+    }
+
+    pub fn note_answered_in(&self, time: Duration) {
+        let fastest = &mut self.timeout.0.lock().fastest_answer;
+        *fastest = Some(fastest.map_or(time, |known| known.min(time)));
     }
 
     pub fn note_closed_by_server(&self, now: Instant) {
@@ -56,14 +91,18 @@ impl IdleClock {
 
     pub fn note_closed_after(&self, idle: Duration) {
         if idle >= SHORTEST {
-            let mut timeout = self.timeout.0.lock();
-            *timeout = Some(timeout.map_or(idle, |known| known.min(idle)));
+            let mut observed = self.timeout.0.lock();
+            observed.closed_after =
+                Some(observed.closed_after.map_or(idle, |known| known.min(idle)));
+            observed.outlived = observed.outlived.min(safe_part(idle));
         }
     }
 
     pub fn note_still_open(&self, now: Instant) {
         let idle = self.idle_for(now);
-        self.timeout.0.lock().take_if(|timeout| idle > *timeout + MARGIN);
+        let mut observed = self.timeout.0.lock();
+        observed.closed_after.take_if(|timeout| idle > *timeout + MARGIN);
+        observed.outlived = observed.outlived.max(idle);
     }
 }
 
@@ -93,5 +132,38 @@ mod tests {
         assert!(allows(900) && !allows(1100));
         other.note_still_open(after(3100));
         assert!(allows(3900));
+    }
+
+    /// A server `round_trip` away closes after `timeout`. Its close reaches us when our own clock
+    /// shows `timeout`, and a request that leaves within a round trip before that is lost.
+    #[test]
+    fn no_pause_loses_a_request_and_a_lasting_connection_is_used() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..2000 {
+            let timeout = Duration::from_secs(random.u64(1..=75));
+            let round_trip = Duration::from_millis(random.u64(..450));
+            let learned = IdleTimeout::default();
+            let mut now = Instant::now();
+            for _ in 0..20 {
+                let clock = learned.clock(now);
+                clock.note_answered_in(round_trip + Duration::from_millis(random.u64(..50)));
+                let near_timeout = timeout - Duration::from_millis(random.u64(..600));
+                let any = Duration::from_millis(random.u64(..80_000));
+                let mut idle = if random.bool() { near_timeout } else { any };
+                let is_allowed = clock.allows(idle);
+                assert!(is_allowed || idle >= safe_part(timeout));
+                if is_allowed && let Some(wait) = clock.doubtful_for(now + idle) {
+                    assert!(wait <= round_trip + Duration::from_millis(100));
+                    idle += wait;
+                }
+                if idle >= timeout {
+                    clock.note_closed_by_server(now + timeout);
+                } else if is_allowed {
+                    assert!(idle + round_trip < timeout, "{idle:?} {round_trip:?} {timeout:?}");
+                    clock.note_still_open(now + idle);
+                }
+                now += idle;
+            }
+        }
     }
 }

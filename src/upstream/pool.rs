@@ -8,6 +8,11 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{dial::Dialler, http1, http2, idle::IdleTimeout};
 use crate::{failure::UpstreamError, wire::MAX_STREAMS};
 
+/// Without a written `idle`, so many HTTP/1.1 connections are kept for as long as the server keeps
+/// them. What a burst leaves beyond those goes after `SURPLUS_IDLE`.
+const KEPT_IDLE: usize = 8;
+const SURPLUS_IDLE: Duration = Duration::from_secs(4);
+
 pub struct Pool {
     pub dialler: Dialler,
     idle_timeout: IdleTimeout,
@@ -53,6 +58,12 @@ impl Pool {
     pub fn sweep(&self, now: Instant) {
         let mut state = self.state.lock();
         state.idle.retain(|connection| connection.is_fresh(now));
+        if self.dialler.transport.idle.is_none() {
+            // They lie in the order in which they became idle.
+            let surplus = &state.idle[..state.idle.len().saturating_sub(KEPT_IDLE)];
+            let old = surplus.partition_point(|one| one.clock().idle_for(now) >= SURPLUS_IDLE);
+            state.idle.drain(..old);
+        }
         // One HTTP/2 connection is kept for the next request; the rest go when a burst is over.
         let mut has_one = false;
         state.shared.retain(|connection| {
@@ -76,6 +87,19 @@ impl Pool {
     }
 
     pub async fn check_out(self: &Arc<Self>) -> Result<Checkout, UpstreamError> {
+        loop {
+            match self.take_or_dial().await? {
+                Checkout::Http1(connection) => {
+                    if let Some(connection) = connection.outwait_close().await {
+                        return Ok(Checkout::Http1(connection));
+                    }
+                }
+                shared @ Checkout::Http2(_) => return Ok(shared),
+            }
+        }
+    }
+
+    async fn take_or_dial(self: &Arc<Self>) -> Result<Checkout, UpstreamError> {
         loop {
             let dialled = {
                 let mut state = self.state.lock();

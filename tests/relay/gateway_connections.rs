@@ -120,3 +120,23 @@ async fn each_socks_reply_has_its_own_cause() {
     drop(proxy);
     assert!(relay.ask(post("/", "x")).await.text().contains("SOCKS proxy cannot be reached"));
 }
+
+#[tokio::test]
+async fn a_few_connections_outlast_a_pause_and_the_rest_of_a_burst_goes() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "").await;
+    let mut client = relay.client(Wire::Http2).await;
+    for burst in [20, 8] {
+        let mut waiting = Vec::new();
+        for _ in 0..burst {
+            waiting.push((client.start(post("/", "x")).await, calls.next().await));
+        }
+        for (answer, call) in waiting {
+            call.finish("y").await;
+            Reply::read(answer).await.is_ok("y");
+        }
+        // The surplus goes after 4 s, so the others have been idle for as long.
+        relay.metric_reaches("gateway_connections", 8).await;
+    }
+    assert_eq!(gateway.sources().len(), 20);
+}
