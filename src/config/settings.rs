@@ -97,7 +97,8 @@ pub struct Redis {
     pub url: String,
     pub password: Option<String>,
     pub secret: Vec<u8>,
-    pub ca_pem: Option<Vec<u8>>,
+    /// From `ca_file`. With `None`, the system's roots are used.
+    pub roots: Option<Vec<CertificateDer<'static>>>,
 }
 
 #[derive(Clone)]

@@ -198,11 +198,11 @@ fn redis(redis: &Node) -> Option<Redis> {
         _ => Err("is under 16 bytes; fill it with `openssl rand -hex 32`".into()),
     });
     let password = redis.get("password_file").parse_secret_file(secret_text);
-    let ca_pem = redis.get("ca_file").parse_file(|pem| pem::read_roots(pem).map(|_| pem.to_vec()));
-    if ca_pem.is_some() && !url.as_ref()?.starts_with("rediss:") {
+    let roots = redis.get("ca_file").parse_file(pem::read_roots);
+    if roots.is_some() && !url.as_ref()?.starts_with("rediss:") {
         redis.get("ca_file").mistake("has no effect without TLS; use a rediss:// URL");
     }
-    Some(Redis { url: url?, password, secret: secret?, ca_pem })
+    Some(Redis { url: url?, password, secret: secret?, roots })
 }
 
 fn cors(allow_origins: &Node) -> AllowedOrigins {

@@ -8,10 +8,19 @@ use std::{
 };
 
 use aws_lc_rs::hmac;
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use base64::{
+    Engine,
+    prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
+};
 use parking_lot::Mutex;
 use redis::{
-    IntoConnectionInfo, RedisResult, Script, TlsCertificates, Value, aio::MultiplexedConnection,
+    ConnectionAddr, IntoConnectionInfo, RedisResult, Script, TlsCertificates, Value,
+    aio::MultiplexedConnection,
+};
+use rustls::{
+    client::verify_server_name,
+    pki_types::{CertificateDer, ServerName},
+    server::ParsedCertificate,
 };
 use tokio::time::{sleep, timeout};
 
@@ -20,6 +29,7 @@ use crate::{
     config::{Rate, Redis},
     failure::{Failure, RateScope},
     telemetry::METRICS,
+    wire::may_issue,
 };
 
 const TIME_LIMIT: Duration = Duration::from_millis(50);
@@ -30,7 +40,6 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 /// Names change this often, which also starts every shared bucket afresh.
 const KEY_PERIOD_SECONDS: u64 = 24 * 3600;
 
-const PROBE: &str = "oblivious-relay:probe";
 const CLUSTER: &str =
     "this is a node of a Redis Cluster, which is not supported; use a server with cluster mode off";
 const SENTINEL: &str = "this is a Redis Sentinel, which is not supported; use an address that always leads to the primary";
@@ -41,6 +50,27 @@ pub struct SharedLimits {
     script: Script,
     connection: Mutex<Option<Arc<MultiplexedConnection>>>,
     redialling: tokio::sync::Mutex<()>,
+}
+
+/// A bucket in Redis, and its limit.
+struct Bucket {
+    name: String,
+    /// The time that one request uses up.
+    interval: Duration,
+    burst: u32,
+    limit: RateScope,
+}
+
+impl Bucket {
+    /// One that is there only to show that Redis works.
+    fn probe() -> Self {
+        Self {
+            name: "oblivious-relay:probe".into(),
+            interval: Duration::from_millis(1),
+            burst: 1,
+            limit: RateScope::PerRoute,
+        }
+    }
 }
 
 impl SharedLimits {
@@ -64,40 +94,42 @@ impl SharedLimits {
         shared
     }
 
-    /// Takes a request from each bucket in turn: a client's or a network's, or with no client the route's.
+    /// Takes a request from each bucket in turn, in one trip to Redis. A bucket is a client's or a
+    /// network's, or with no client the route's.
     pub async fn check(
         self: &Arc<Self>,
         route: &str,
         buckets: impl Iterator<Item = (RateScope, Option<Client>, Rate)>,
     ) -> Result<(), Failure> {
         let Some(mut used) = self.connection.lock().clone() else { return Ok(()) };
-        let verdict = within(TIME_LIMIT, async {
-            for (limit, client, rate) in buckets {
-                let name = bucket_name(&self.secret, SystemTime::now(), route, client, rate);
-                let wait = self
-                    .take_or_redial(&mut used, &name, rate.interval(), rate.burst.get())
-                    .await?;
-                if !wait.is_zero() {
-                    return Ok(Err(Failure::RateLimited { limit, wait }));
-                }
+        let now = SystemTime::now();
+        let named = |(limit, client, rate): (RateScope, Option<Client>, Rate)| Bucket {
+            name: bucket_name(&self.secret, now, route, client, rate),
+            interval: rate.interval(),
+            burst: rate.burst.get(),
+            limit,
+        };
+        let buckets: Vec<Bucket> = buckets.map(named).collect();
+        if buckets.is_empty() {
+            return Ok(());
+        }
+        match within(TIME_LIMIT, self.take_or_redial(&mut used, &buckets)).await {
+            Ok(Some(refusal)) => Err(refusal),
+            Ok(None) => Ok(()),
+            Err(cause) => {
+                self.give_up(&used, &cause);
+                Ok(())
             }
-            Ok(Ok(()))
-        });
-        verdict.await.unwrap_or_else(|cause| {
-            self.give_up(&used, &cause);
-            Ok(())
-        })
+        }
     }
 
     /// A server that closed an idle connection is not down. One request dials for all.
     async fn take_or_redial(
         &self,
         used: &mut Arc<MultiplexedConnection>,
-        name: &str,
-        interval: Duration,
-        burst: u32,
-    ) -> RedisResult<Duration> {
-        match self.take(used, name, interval, burst).await {
+        buckets: &[Bucket],
+    ) -> RedisResult<Option<Failure>> {
+        match self.take(used, buckets).await {
             Err(error) if error.is_connection_dropped() => {
                 let _alone = self.redialling.lock().await;
                 let Some(current) = self.connection.lock().clone() else { return Err(error) };
@@ -108,29 +140,27 @@ impl SharedLimits {
                 } else {
                     *used = current;
                 }
-                self.take(used, name, interval, burst).await
+                self.take(used, buckets).await
             }
             result => result,
         }
     }
 
+    /// Gives the refusal, if one of the buckets is empty.
     async fn take(
         &self,
         connection: &MultiplexedConnection,
-        name: &str,
-        interval: Duration,
-        burst: u32,
-    ) -> RedisResult<Duration> {
-        let microseconds = interval.as_secs_f64() * 1e6;
+        buckets: &[Bucket],
+    ) -> RedisResult<Option<Failure>> {
+        let mut call = self.script.prepare_invoke();
+        for bucket in buckets {
+            call.key(&bucket.name).arg(bucket.interval.as_secs_f64() * 1e6).arg(bucket.burst);
+        }
         // This loads the script again if Redis has lost it.
-        let wait = self
-            .script
-            .key(name)
-            .arg(microseconds)
-            .arg(burst)
-            .invoke_async(&mut connection.clone())
-            .await?;
-        Ok(Duration::from_micros(wait))
+        let (number, wait): (usize, u64) = call.invoke_async(&mut connection.clone()).await?;
+        let empty = number.checked_sub(1).and_then(|index| buckets.get(index));
+        let wait = Duration::from_micros(wait);
+        Ok(empty.map(|bucket| Failure::RateLimited { limit: bucket.limit, wait }))
     }
 
     /// Of all the requests that see a connection fail, one reports it.
@@ -155,7 +185,7 @@ impl SharedLimits {
         }
         within(CONNECT_TIMEOUT, self.script.load_async(&mut connection)).await?;
         // Redis is back only when it does the real work in time.
-        within(TIME_LIMIT, self.take(&connection, PROBE, Duration::from_millis(1), 1)).await?;
+        within(TIME_LIMIT, self.take(&connection, &[Bucket::probe()])).await?;
         *self.connection.lock() = Some(Arc::new(connection));
         METRICS.redis_up.get_or_create(&[]).set(1);
         Ok(())
@@ -177,7 +207,8 @@ async fn keep_alive(shared: Weak<SharedLimits>) {
         sleep(HEARTBEAT).await;
         let Some(shared) = shared.upgrade() else { return };
         let Some(mut used) = shared.connection.lock().clone() else { continue };
-        let beat = shared.take_or_redial(&mut used, PROBE, Duration::from_millis(1), 1);
+        let probe = [Bucket::probe()];
+        let beat = shared.take_or_redial(&mut used, &probe);
         if let Err(cause) = within(CONNECT_TIMEOUT, beat).await {
             shared.give_up(&used, &cause);
         }
@@ -200,12 +231,29 @@ fn client(settings: &Redis) -> RedisResult<redis::Client> {
         let login = target.redis_settings().clone().set_password(password);
         target = target.set_redis_settings(login);
     }
-    match settings.ca_pem.clone() {
-        None => redis::Client::open(target),
-        root_cert => {
-            redis::Client::build_with_tls(target, TlsCertificates { client_tls: None, root_cert })
+    let Some(roots) = &settings.roots else { return redis::Client::open(target) };
+    let root_cert = Some(roots_as_pem(roots, target.addr()));
+    redis::Client::build_with_tls(target, TlsCertificates { client_tls: None, root_cert })
+}
+
+/// The Redis client takes every one of them as an issuer. So of those that may not issue, it gets
+/// only the server's own, whose holder could pose as no one else here.
+fn roots_as_pem(roots: &[CertificateDer<'_>], address: &ConnectionAddr) -> Vec<u8> {
+    let is_the_servers = |certificate| {
+        let ConnectionAddr::TcpTls { host, .. } = address else { return false };
+        match (ParsedCertificate::try_from(certificate), ServerName::try_from(host.as_str())) {
+            (Ok(certificate), Ok(name)) => verify_server_name(&certificate, &name).is_ok(),
+            _ => false,
+        }
+    };
+    let mut pem = String::new();
+    for root in roots {
+        if may_issue(root) || is_the_servers(root) {
+            let encoded = BASE64_STANDARD.encode(root);
+            pem += &format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n");
         }
     }
+    pem.into()
 }
 
 async fn within<T>(

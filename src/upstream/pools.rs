@@ -20,7 +20,7 @@ use super::{
 use crate::{
     config::{ClientTls, Transport},
     failure::UpstreamError,
-    wire::{CRYPTO, url::Origin},
+    wire::{CRYPTO, may_issue, url::Origin},
 };
 
 pub struct Pools {
@@ -96,8 +96,8 @@ impl Pools {
         }
         let mut roots = self.roots.clone();
         if !settings.extra_roots.is_empty() {
-            Arc::make_mut(&mut roots)
-                .add_parsable_certificates(settings.extra_roots.iter().cloned());
+            let issuers = settings.extra_roots.iter().filter(|root| may_issue(root));
+            Arc::make_mut(&mut roots).add_parsable_certificates(issuers.cloned());
         }
         let builder = ClientConfig::builder_with_provider(CRYPTO.clone())
             .with_safe_default_protocol_versions();

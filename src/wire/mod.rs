@@ -6,6 +6,7 @@ pub mod body_sender;
 mod crypto;
 pub mod descriptor;
 mod header_value;
+mod issuers;
 mod limits;
 pub mod progress;
 pub mod recv_queue;
@@ -16,4 +17,5 @@ pub mod window;
 
 pub use crypto::CRYPTO;
 pub use header_value::{detached, is_media_type};
+pub use issuers::may_issue;
 pub use limits::*;

@@ -1,6 +1,6 @@
 //! Gateways' certificates.
 
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair};
+use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, KeyPair, KeyUsagePurpose};
 use tokio_rustls::TlsAcceptor;
 
 use crate::support::*;
@@ -36,6 +36,31 @@ async fn a_self_signed_certificate_in_the_ca_file_is_trusted() {
     for leaf in [self_signed("127.0.0.1", &[], 2100), self_signed("x", &["127.0.0.1"], 2100)] {
         ask(&leaf, &leaf.certificate).await.is_ok("");
     }
+}
+
+#[tokio::test]
+async fn only_a_certificate_that_may_issue_others_vouches_for_them() {
+    let authority = IsCa::Ca(BasicConstraints::Unconstrained);
+    let cases = [
+        (authority, vec![], true),
+        (authority, vec![KeyUsagePurpose::KeyCertSign], true),
+        (authority, vec![KeyUsagePurpose::DigitalSignature], false),
+        (IsCa::ExplicitNoCa, vec![], false),
+        (IsCa::ExplicitNoCa, vec![KeyUsagePurpose::KeyCertSign], false),
+        (IsCa::NoCa, vec![], false),
+    ];
+    for (is_ca, key_usages, vouches) in cases {
+        let issuer = issuer_named("other-mint.test", is_ca, key_usages);
+        let reply = ask(&Leaf::signed_by(&issuer), &issuer.pem()).await;
+        if vouches {
+            reply.is_ok("");
+        } else {
+            reply.is_problem(502, "tls_certificate_error");
+        }
+    }
+    let own = issuer_named("127.0.0.1", IsCa::ExplicitNoCa, vec![]);
+    let leaf = Leaf { certificate: own.pem(), key: own.key().serialize_pem() };
+    ask(&leaf, &own.pem()).await.is_ok("");
 }
 
 #[tokio::test]

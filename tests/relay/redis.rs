@@ -22,7 +22,10 @@ impl Redis {
     }
 
     async fn start_with(port: u16, uses_tls: bool, more: &str) -> Self {
-        let folder = Folder::new();
+        Self::start_in(Folder::new(), port, uses_tls, more).await
+    }
+
+    async fn start_in(folder: Folder, port: u16, uses_tls: bool, more: &str) -> Self {
         let listen = match uses_tls {
             true => format!(
                 "--port 0 --tls-port {port} --tls-cert-file cert.pem --tls-key-file key.pem --tls-auth-clients no"
@@ -110,6 +113,21 @@ async fn three_relays_admit_one_shared_burst() {
             [5, 5, 2]
         );
     }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_request_makes_one_trip_however_many_limits_it_meets() {
+    let (gateway, (_held, port)) = (Gateway::echo(Wire::Http1).await, closed_port());
+    let redis = Redis::start(port, false).await;
+    let limits = "per_client: {rate: 1/h, burst: 5}, per_route: {rate: 1/h, burst: 12}";
+    let relays = [redis.relay(&gateway, limits).await];
+    let mut monitor = redis.send("MONITOR").await;
+    soon(monitor.read_exact(&mut [0; 10])).await.unwrap();
+    assert_eq!(admitted(&relays, 1, 4).await, 4);
+    redis.ask("SHUTDOWN").await;
+    let seen = read_until_closed(&mut monitor).await;
+    assert_eq!((seen.matches("EVALSHA").count(), seen.matches("\"SET\"").count()), (4, 12));
 }
 
 #[tokio::test]
@@ -229,4 +247,25 @@ async fn the_acl_in_the_manual_is_enough() {
     check_online(&gateway, &format!("redis://relay:PASSWORD@127.0.0.1:{port}/1"))
         .await
         .expect(0, &["runs in time"]);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_certificate_that_is_no_authority_vouches_only_for_its_own_name() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    for (name, is_up) in [("127.0.0.1", 1.0), ("other.test", 0.0)] {
+        let listed = issuer_named(name, rcgen::IsCa::ExplicitNoCa, vec![]);
+        let leaf = Leaf::signed_by(&listed);
+        let (_held, port) = closed_port();
+        let folder = Folder::new().with("cert.pem", leaf.certificate).with("key.pem", leaf.key);
+        let _redis = Redis::start_in(folder, port, true, "").await;
+        let config = format!(
+            "routes: [{{{}}}]
+             rate_limit: {{redis: {{url: 'rediss://:password@127.0.0.1:{port}', \
+             secret_file: secret, ca_file: listed.pem}}}}",
+            gateway.route()
+        );
+        let folder = Folder::new().with("secret", SECRET).with("listed.pem", listed.pem());
+        assert_eq!(folder.serve(&config).await.metric("redis_up").await, Some(is_up), "{name}");
+    }
 }

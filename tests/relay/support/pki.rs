@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, LazyLock};
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, KeyUsagePurpose,
+};
 use rustls::{
     ClientConfig, RootCertStore, ServerConfig,
     crypto::aws_lc_rs::default_provider,
@@ -16,6 +18,19 @@ pub static CA: LazyLock<CertifiedIssuer<'static, KeyPair>> = LazyLock::new(|| {
     parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap()
 });
+
+/// A self-signed certificate for the host `name`, which may or may not be fit to issue others.
+pub fn issuer_named(
+    name: &str,
+    is_ca: IsCa,
+    key_usages: Vec<KeyUsagePurpose>,
+) -> CertifiedIssuer<'static, KeyPair> {
+    let mut parameters = CertificateParams::new([name.into()]).unwrap();
+    parameters.distinguished_name.push(DnType::CommonName, name);
+    parameters.is_ca = is_ca;
+    parameters.key_usages = key_usages;
+    CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap()
+}
 
 pub struct Leaf {
     pub certificate: String,
@@ -35,6 +50,13 @@ impl Leaf {
             certificate: parameters.signed_by(&key, &CA).unwrap().pem(),
             key: key.serialize_pem(),
         }
+    }
+
+    pub fn signed_by(issuer: &CertifiedIssuer<'_, KeyPair>) -> Self {
+        let key = KeyPair::generate().unwrap();
+        let parameters = CertificateParams::new(["127.0.0.1".into()]).unwrap();
+        let certificate = parameters.signed_by(&key, issuer).unwrap().pem();
+        Self { certificate, key: key.serialize_pem() }
     }
 
     pub fn der(&self) -> CertificateDer<'static> {
