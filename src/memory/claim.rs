@@ -114,6 +114,10 @@ impl ConnectionClaim {
         self.connection.client().is_none()
     }
 
+    pub fn admitted_requests(&self) -> usize {
+        self.connection.admitted()
+    }
+
     /// An idle connection has received the start of a head.
     pub fn note_head_begun(&self) {
         let mut state = self.connection.state.lock();
@@ -198,6 +202,11 @@ impl Connection {
 
     pub fn activity(&self) -> Activity {
         self.state.lock().activity()
+    }
+
+    /// How many of its requests have been admitted.
+    pub fn admitted(&self) -> usize {
+        self.state.lock().requests.iter().filter(|(_, request)| request.client.is_some()).count()
     }
 
     pub fn requests(&self) -> Vec<Request> {

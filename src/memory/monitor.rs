@@ -40,7 +40,7 @@ const STALLED_AFTER: Duration = Duration::from_secs(2);
 const FREED_WITHIN: Duration = Duration::from_millis(100);
 /// Slowed connections stay so for this long, so that their windows do not flap.
 const SLOWED_FOR: Duration = Duration::from_secs(1);
-/// Unread input from which a connection counts as flooded.
+/// A connection counts as flooded with this much unread input for each request that it carries.
 const FLOOD: usize = 16 * 1024;
 
 /// Typical sizes, beside socket buffers. They rank who holds most, and decide nothing else.
@@ -198,12 +198,16 @@ fn connection_holding(
         Activity::Idle(since) if now - since >= IDLE_AFTER => (Some(Step::CloseIdle), now - since),
         Activity::Idle(since) => (Some(Step::CutUnfinished), now - since),
         Activity::Opening(since) => (Some(step_for_waiting(now - since)), now - since),
-        Activity::Needed if buffers.unread >= FLOOD && connection.client().is_some() => {
+        Activity::Needed if is_flooded(connection, buffers) => {
             (Some(Step::IgnoreFlood), Duration::ZERO)
         }
         Activity::Needed => (None, Duration::ZERO),
     };
     Holding { holder, bytes: CONNECTION + buffers.total(), step, still_for }
+}
+
+fn is_flooded(connection: &Connection, buffers: Buffers) -> bool {
+    connection.client().is_some() && buffers.unread >= FLOOD * connection.admitted().max(1)
 }
 
 fn request_holding(progress: &Progress, holder: Holder, now: Instant) -> Holding {

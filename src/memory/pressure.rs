@@ -23,6 +23,8 @@ pub enum Step {
     CutUnfinished,
     /// Stop listening to a client that floods a connection which cannot be closed.
     IgnoreFlood,
+    /// As `CutUnfinished`, for the clients that hold little.
+    CutLittle,
 }
 
 /// One measurement, in bytes.
@@ -45,7 +47,8 @@ impl Pressure {
             Step::CloseIdle => (expected, 45),
             Step::CutStalled => (expected, 60),
             Step::CutUnfinished => (self.taken, 70),
-            Step::IgnoreFlood => (self.taken, 85),
+            Step::IgnoreFlood => (self.taken, 80),
+            Step::CutLittle => (self.taken, 88),
         };
         level.saturating_sub(self.part(percent))
     }
@@ -59,9 +62,11 @@ impl Pressure {
         self.room / PER_REQUEST
     }
 
-    /// So many more fit beside what is in use.
+    /// So many more fit beside what is in use. The last one goes only to a client that has none,
+    /// and is on offer for longer.
     pub fn further_requests(&self) -> usize {
-        self.part(90).saturating_sub(self.taken) / FREE_PER_REQUEST
+        let for_newcomers = usize::from(self.taken < self.part(97));
+        (self.part(90).saturating_sub(self.taken) / FREE_PER_REQUEST).max(for_newcomers)
     }
 
     /// How much more may be taken before the harsh steps begin.

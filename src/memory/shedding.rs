@@ -9,6 +9,9 @@ use nohash_hasher::IntMap;
 use super::pressure::{Pressure, Step};
 use crate::limit::Holder;
 
+/// What a wallet holds with a connection or two, and a small request on each.
+const LITTLE: usize = 256 * 1024;
+
 /// A connection or a request, as it stood at one moment.
 #[derive(Clone, Copy)]
 pub struct Holding {
@@ -44,6 +47,16 @@ impl Totals {
         self.held_by(holder).0 >= self.per_network
     }
 
+    /// The step that takes `holding`. Newcomers are spared when others have filled the memory.
+    fn step_for(&self, holding: &Holding) -> Option<Step> {
+        match holding.step? {
+            Step::CutUnfinished if self.held_by(holding.holder).1 <= LITTLE => {
+                Some(Step::CutLittle)
+            }
+            step => Some(step),
+        }
+    }
+
     /// What its network holds, and then what it holds itself.
     fn held_by(&self, holder: Holder) -> (usize, usize) {
         let network = self.networks.get(&holder.network).copied().unwrap_or(0);
@@ -56,7 +69,7 @@ impl Totals {
 pub fn choose(pressure: &Pressure, holdings: &[Holding], totals: &Totals) -> Vec<usize> {
     let mut candidates = Vec::new();
     for (index, holding) in holdings.iter().enumerate() {
-        if let Some(step) = holding.step
+        if let Some(step) = totals.step_for(holding)
             && pressure.calls_for(step)
         {
             let held = totals.held_by(holding.holder);
@@ -113,15 +126,17 @@ mod tests {
             let totals = Totals::of(&holdings);
             let chosen = choose(&pressure, &holdings, &totals);
             for victim in chosen.iter().map(|&index| holdings[index]) {
-                assert!(victim.step.is_some_and(|step| pressure.calls_for(step)), "seed {seed}");
-                harshest = harshest.max(victim.step);
+                let step = totals.step_for(&victim);
+                assert!(step.is_some_and(|step| pressure.calls_for(step)), "seed {seed}");
+                harshest = harshest.max(step);
                 for (index, spared) in holdings.iter().enumerate() {
                     if spared.step.is_none() || chosen.contains(&index) {
                         continue;
                     }
-                    assert!(spared.step >= victim.step, "seed {seed}");
+                    let spared_step = totals.step_for(spared);
+                    assert!(spared_step >= step, "seed {seed}");
                     let is_larger = totals.held_by(spared.holder) > totals.held_by(victim.holder);
-                    assert!(spared.step > victim.step || !is_larger, "seed {seed}");
+                    assert!(spared_step > step || !is_larger, "seed {seed}");
                 }
             }
         }
@@ -132,10 +147,12 @@ mod tests {
     fn the_last_one_to_go_was_needed() {
         for seed in 0..500 {
             let (pressure, holdings) = random_scene(&mut Rng::with_seed(seed));
-            let mut chosen = choose(&pressure, &holdings, &Totals::of(&holdings));
+            let totals = Totals::of(&holdings);
+            let mut chosen = choose(&pressure, &holdings, &totals);
             let Some(last) = chosen.pop() else { continue };
             let freed: usize = chosen.iter().map(|&index| holdings[index].bytes).sum();
-            assert!(freed < pressure.excess(holdings[last].step.unwrap()), "seed {seed}");
+            let step = totals.step_for(&holdings[last]).unwrap();
+            assert!(freed < pressure.excess(step), "seed {seed}");
         }
     }
 }

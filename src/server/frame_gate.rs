@@ -18,10 +18,13 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    time::{Instant, Sleep, sleep},
+    time::{Sleep, sleep},
 };
 
-use crate::{memory::LEDGER, wire::stream::Stream};
+use crate::{
+    memory::{ConnectionClaim, LEDGER},
+    wire::stream::Stream,
+};
 
 const PREFACE_LENGTH: usize = 24;
 const HEADER_LENGTH: usize = 9;
@@ -35,8 +38,7 @@ const END_HEADERS: u8 = 4;
 /// What one turn may read. A frame costs `FRAME_COST`, and a head costs its length besides.
 const TURN: usize = 4096;
 const FRAME_COST: usize = 64;
-/// While memory is full: the longest head that passes, and the time between frames that ask for a
-/// reply.
+/// While memory is full: the longest head that passes, and how long a frame is held back at a time.
 const SMALL_HEAD: usize = 2048;
 const PACE: Duration = Duration::from_millis(50);
 
@@ -51,15 +53,14 @@ pub struct Turn {
 pub struct FrameGate<'a> {
     stream: &'a mut Stream,
     turn: &'a Turn,
-    /// A trusted proxy writes its own frames, for many clients, so it is not held back.
-    is_trusted: bool,
+    claim: &'a ConnectionClaim,
     /// The next frame's header, of which `header_length` bytes have been read.
     header: [u8; HEADER_LENGTH],
     header_length: usize,
     /// Bytes until that header begins.
     payload_left: usize,
-    /// When the last frame that asks for a reply passed while memory was full.
-    last_paced: Option<Instant>,
+    /// The frames that ask for a reply and have passed, while memory was full, since the last pause.
+    paced: usize,
     /// Runs while a frame is held back.
     pause: Option<Pin<Box<Sleep>>>,
 }
@@ -76,21 +77,17 @@ impl Turn {
 }
 
 impl<'a> FrameGate<'a> {
-    pub fn for_client(stream: &'a mut Stream, turn: &'a Turn) -> Self {
+    pub fn new(stream: &'a mut Stream, turn: &'a Turn, claim: &'a ConnectionClaim) -> Self {
         Self {
             stream,
             turn,
-            is_trusted: false,
+            claim,
             header: [0; HEADER_LENGTH],
             header_length: 0,
             payload_left: PREFACE_LENGTH,
-            last_paced: None,
+            paced: 0,
             pause: None,
         }
-    }
-
-    pub fn for_trusted_proxy(stream: &'a mut Stream, turn: &'a Turn) -> Self {
-        Self { is_trusted: true, ..Self::for_client(stream, turn) }
     }
 
     /// How many of `bytes` may pass now. A frame is stopped before the last byte of its header.
@@ -121,8 +118,9 @@ impl<'a> FrameGate<'a> {
         if spent >= TURN {
             return false;
         }
-        if LEDGER.is_full() && !self.is_trusted && !self.passes_while_full(kind, flags, length) {
+        if LEDGER.is_full() && !self.passes_while_full(kind, flags, length) {
             self.pause = Some(Box::pin(sleep(PACE)));
+            self.paced = 0;
             return false;
         }
         let head_length = if matches!(kind, HEADERS | CONTINUATION) { length } else { 0 };
@@ -134,6 +132,8 @@ impl<'a> FrameGate<'a> {
 
     fn passes_while_full(&mut self, kind: u8, flags: u8, length: usize) -> bool {
         match kind {
+            // A trusted proxy writes its own frames, for many clients.
+            _ if self.claim.is_shared() => true,
             CONTINUATION => false,
             HEADERS if length > SMALL_HEAD || flags & END_HEADERS == 0 => false,
             SETTINGS | PING if flags & ACK != 0 => true,
@@ -142,14 +142,11 @@ impl<'a> FrameGate<'a> {
         }
     }
 
-    /// Replies pile up for a client that does not read, so it may ask for no more.
+    /// Between two pauses a client may ask for one reply, and one more for each request that it was
+    /// given room for. One that does not read its replies may ask for none.
     fn take_paced_turn(&mut self) -> bool {
-        let is_too_soon = self.last_paced.is_some_and(|last| last.elapsed() < PACE);
-        if is_too_soon || self.stream.socket().is_blocked() {
-            return false;
-        }
-        self.last_paced = Some(Instant::now());
-        true
+        self.paced += 1;
+        self.paced <= 1 + self.claim.admitted_requests() && !self.stream.socket().is_blocked()
     }
 }
 

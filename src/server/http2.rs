@@ -124,11 +124,7 @@ impl<'a> Connection<'a> {
         turn: &'a Turn,
         accepted: Instant,
     ) -> Option<Box<Self>> {
-        let gate = if claim.is_shared() {
-            FrameGate::for_trusted_proxy(stream, turn)
-        } else {
-            FrameGate::for_client(stream, turn)
-        };
+        let gate = FrameGate::new(stream, turn, claim);
         let window = StreamWindow::new(claim.socket());
         Some(Box::new(Self {
             server,

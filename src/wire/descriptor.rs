@@ -23,7 +23,7 @@ use tokio::{
 /// The size that a large buffer is cut down to. Linux starts a receive buffer at this size.
 const SMALL_BUFFER: usize = 128 * 1024;
 
-sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [u32; 8]);
+sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [i32; 8]);
 
 pub struct Descriptor {
     stream: TcpStream,
@@ -136,7 +136,8 @@ impl Descriptor {
     /// All zero on a kernel that does not tell.
     pub fn buffers(&self) -> Buffers {
         let info = getsockopt(&self.stream, MemoryInfo).unwrap_or_default();
-        let field = |index: libc::c_int| info[index as usize] as usize;
+        // The reserve can be overdrawn for a moment, and is then negative.
+        let field = |index: libc::c_int| usize::try_from(info[index as usize]).unwrap_or(0);
         Buffers {
             unread: field(libc::SK_MEMINFO_RMEM_ALLOC),
             // TCP counts it in the first field, and a Unix socket in the second.

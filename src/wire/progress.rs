@@ -224,3 +224,46 @@ impl Progress {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Step = Box<dyn Fn(&Progress) -> Result<(), Failure>>;
+
+    /// One exchange, step by step. A step that fails ends it.
+    fn steps(answer_length: u64) -> [Step; 6] {
+        [
+            Box::new(|progress| progress.record_upload(UploadState::AwaitingGateway, 70_000)),
+            Box::new(|progress| progress.begin_delivery()),
+            Box::new(|progress| progress.record_upload(UploadState::AwaitingClient, 80_000)),
+            Box::new(|progress| progress.record_upload(UploadState::Complete, 90_000)),
+            Box::new(move |progress| {
+                progress.record_answer(answer_length, None);
+                Ok(())
+            }),
+            Box::new(|progress| {
+                progress.set_stage(Stage::AwaitingAnswer);
+                Ok(())
+            }),
+        ]
+    }
+
+    #[test]
+    fn memory_takes_only_what_will_not_be_delivered_whole_and_large_waiting_answers() {
+        for (answer_length, taken) in
+            [(SMALL_ANSWER, &[0, 1, 2, 3][..]), (SMALL_ANSWER + 1, &[0, 1, 2, 3, 5])]
+        {
+            let steps = steps(answer_length);
+            for done in 0..=steps.len() {
+                let progress = Progress::new(Duration::from_secs(1));
+                assert!(steps[..done].iter().all(|step| step(&progress).is_ok()));
+                assert_eq!(progress.give_up_for_memory(), taken.contains(&done), "after {done}");
+                let goes_on = steps[done..].iter().all(|step| step(&progress).is_ok());
+                assert_eq!(goes_on, done > 3, "an upload that was given up is never completed");
+                let says_unseen = progress.snapshot().given_up == Some(Failure::MemoryShort);
+                assert_eq!(says_unseen, done < 2);
+            }
+        }
+    }
+}

@@ -137,3 +137,21 @@ async fn the_systems_roots_are_trusted_and_bundled_ones_stand_in_for_none() {
     relay.logs("using the bundled ones").await;
     relay.ask(post("/", "x")).await.is_problem(502, "tls_certificate_error");
 }
+
+#[tokio::test]
+async fn a_crowd_that_returns_at_once_fits_in_the_accept_queue() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "limits: {max_memory: 64MiB}").await;
+    // A stopped relay accepts nothing, so a connection is made only if the queue has room.
+    relay.signal(Signal::STOP);
+    let mut crowd = Vec::new();
+    for number in 0..400 {
+        crowd.push(
+            soon(Client::connect(relay.address(Wire::Http1), Wire::Http1, 1 + number % 20)).await,
+        );
+    }
+    relay.signal(Signal::CONT);
+    for mut client in crowd {
+        client.ask(post("/", "x")).await.is_ok("x");
+    }
+}

@@ -27,6 +27,7 @@ mod keys;
 mod limits;
 mod listeners;
 mod log;
+mod memory;
 mod metrics;
 mod mints;
 #[cfg(feature = "ends")]

@@ -62,6 +62,34 @@ async fn what_outlasts_the_drain_is_cut() {
 }
 
 #[tokio::test]
+async fn a_request_that_outlasts_the_drain_gets_a_status_that_says_whether_it_was_delivered() {
+    for (drain, signals) in [("200ms", 1), ("1h", 2)] {
+        let (gateway, mut calls) = Gateway::manual(Wire::Http2Tls).await;
+        let mut relay = Relay::before(&gateway, &format!("timeouts: {{drain: {drain}}}")).await;
+        let mut waiting = Vec::new();
+        for wire in Wire::CLIENTS {
+            let (mut payer, mut uploader) = (relay.client(wire).await, relay.client(wire).await);
+            let delivered = payer.start(post("/", "pay")).await;
+            let (upload, body) = feed("half");
+            let unfinished = request("POST", "/", body).with("content-type", WHOLE);
+            let unfinished = uploader.start(unfinished).await;
+            waiting.push((delivered, unfinished, (calls.next().await, payer, uploader, upload)));
+        }
+        relay.metric_reaches(r#"in_flight{route="/"}"#, 8).await;
+        for _ in 0..signals {
+            relay.signal(Signal::TERM);
+            relay.logs("shutting down").await;
+        }
+        for (delivered, unfinished, _held) in waiting {
+            Reply::read(delivered).await.is_problem(504, "drain_over");
+            Reply::read(unfinished).await.is_problem(503, "shutting_down");
+        }
+        assert!(relay.exit().await.success());
+        assert_eq!(gateway.count("POST"), 4);
+    }
+}
+
+#[tokio::test]
 async fn systemd_is_told_of_each_state() {
     let (gateway, folder) = (Gateway::echo(Wire::Http1).await, Folder::new());
     let path = folder.0.path().join("notify");

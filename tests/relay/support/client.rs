@@ -18,6 +18,8 @@ use super::*;
 pub type Body = BoxBody<Bytes, io::Error>;
 pub type Request = http::Request<Body>;
 pub type Response = http::Response<Body>;
+/// A request that has been sent. Dropping it gives the request up.
+pub type Started = AbortOnDropHandle<hyper::Result<http::Response<Incoming>>>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Wire {
@@ -127,10 +129,7 @@ impl Client {
     }
 
     /// Sends the request now, whether or not its answer is awaited.
-    pub async fn start(
-        &mut self,
-        mut request: Request,
-    ) -> AbortOnDropHandle<hyper::Result<http::Response<Incoming>>> {
+    pub async fn start(&mut self, mut request: Request) -> Started {
         let host = request.headers_mut().remove("host").unwrap_or("relay.test".parse().unwrap());
         AbortOnDropHandle::new(match &mut self.sender {
             Sender::Http1(sender) => {
@@ -156,7 +155,7 @@ impl Client {
 }
 
 impl Reply {
-    pub async fn read(started: AbortOnDropHandle<hyper::Result<http::Response<Incoming>>>) -> Self {
+    pub async fn read(started: Started) -> Self {
         let (head, body) = started.await.unwrap().unwrap().into_parts();
         let body = soon(body.collect()).await.unwrap();
         Self {

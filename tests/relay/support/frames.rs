@@ -68,9 +68,12 @@ pub fn goaway(last_stream: u32) -> Vec<u8> {
 
 impl Frames {
     pub async fn to_relay(relay: &Relay) -> Self {
-        Self(BufReader::new(
-            relay.raw(Wire::Http2, [PREFACE, &frame(SETTINGS, 0, 0, b"")].concat()).await,
-        ))
+        Self::on(relay.raw(Wire::Http2, [PREFACE, &frame(SETTINGS, 0, 0, b"")].concat()).await)
+    }
+
+    /// A client's end, on which the preface has been sent.
+    pub fn on(stream: Box<dyn Io>) -> Self {
+        Self(BufReader::new(stream))
     }
 
     /// The gateway's end, with 128 streams and windows that never fill.
