@@ -1,16 +1,12 @@
 //! The soak test. Each part starts a fresh relay, and reports figures against their bounds.
 
-mod abusers;
 mod clients;
 mod floods;
-mod footprint;
 mod frames;
-mod gateways;
-mod message;
 mod mixed;
+mod noise;
 mod relay;
 mod stream;
-mod traffic;
 
 use std::fmt::Display;
 use std::path::PathBuf;

@@ -12,7 +12,7 @@ use hyper::{Request, StatusCode};
 use tokio::time::{sleep, timeout};
 
 use super::Report;
-use super::message::NOISE;
+use super::noise::NOISE;
 use super::relay::Relay;
 use crate::client::{CHUNKED_REQUEST_TYPE, Connection, Http, streamed};
 use crate::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, answer};

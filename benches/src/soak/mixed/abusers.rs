@@ -14,10 +14,10 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
-use super::frames::{DATA, END_HEADERS, END_STREAM, frame, post, preface};
-use super::message::NOISE;
 use crate::client::{Http, REQUEST_TYPE, whole};
 use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
+use crate::soak::frames::{DATA, END_HEADERS, END_STREAM, frame, post, preface};
+use crate::soak::noise::NOISE;
 use crate::workspace::Workspace;
 
 const ANSWER_BYTES: usize = 1 << 20;

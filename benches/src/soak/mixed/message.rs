@@ -2,7 +2,6 @@
 //! its bodies, so that client and gateway can each tell what should have arrived.
 
 use std::io;
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,16 +13,10 @@ use hyper::body::Incoming;
 use tokio::time::sleep;
 
 use crate::client::{Body, streamed, whole};
+use crate::soak::noise::NOISE;
 
 const NUMBER_BYTES: usize = size_of::<u64>();
 const LARGEST_BODY: usize = 1024 * 1024;
-
-/// Bodies are cut from this, each at an offset of its own.
-pub static NOISE: LazyLock<Bytes> = LazyLock::new(|| {
-    let mut noise = vec![0; 2 * LARGEST_BODY];
-    Rng::with_seed(0).fill(&mut noise);
-    noise.into()
-});
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {

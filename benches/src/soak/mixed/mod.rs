@@ -1,5 +1,11 @@
 //! Mixed requests, while the gateways restart, the config reloads and abusers come in waves.
 
+mod abusers;
+mod footprint;
+mod gateways;
+mod message;
+mod traffic;
+
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,12 +16,12 @@ use anyhow::{Context, Result};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
+use self::abusers::LargeAnswers;
+use self::footprint::socket_mib;
+use self::gateways::Gateways;
+use self::traffic::{Tally, send_until};
 use super::Report;
-use super::abusers::{self, LargeAnswers};
-use super::footprint::socket_mib;
-use super::gateways::Gateways;
 use super::relay::Relay;
-use super::traffic::{Tally, send_until};
 use crate::client::Http;
 use crate::workspace::Workspace;
 
