@@ -6,6 +6,7 @@ pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;
 pub const RESET: u8 = 3;
 const SETTINGS: u8 = 4;
+pub const PING: u8 = 6;
 pub const CONTINUATION: u8 = 9;
 pub const END_STREAM: u8 = 1;
 pub const END_HEADERS: u8 = 4;
@@ -16,15 +17,48 @@ pub fn preface() -> Vec<u8> {
 }
 
 pub fn post(path: &str, stream: u32, flags: u8) -> Vec<u8> {
-    let pseudo = [(":method", "POST"), (":scheme", "http"), (":authority", "a"), (":path", path)];
-    let block = [fields(&pseudo), fields(&[("content-type", REQUEST_TYPE)])].concat();
-    frame(HEADERS, flags, stream, &block)
+    frame(HEADERS, flags, stream, &post_block(path))
+}
+
+pub fn post_block(path: &str) -> Vec<u8> {
+    [request_block("POST", path), fields(&[("content-type", REQUEST_TYPE)])].concat()
+}
+
+pub fn get(path: &str, stream: u32) -> Vec<u8> {
+    frame(HEADERS, END_HEADERS | END_STREAM, stream, &request_block("GET", path))
+}
+
+fn request_block(method: &str, path: &str) -> Vec<u8> {
+    fields(&[(":method", method), (":scheme", "http"), (":authority", "a"), (":path", path)])
 }
 
 /// HPACK with no compression.
 pub fn fields(fields: &[(&str, &str)]) -> Vec<u8> {
-    let text = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
     fields.iter().flat_map(|(name, value)| [vec![0], text(name), text(value)].concat()).collect()
+}
+
+/// HPACK that adds one field to the table, and then repeats it at a byte each time.
+pub fn repeated_field(name: &str, value: &str, references: usize) -> Vec<u8> {
+    const ADD_TO_TABLE: u8 = 0x40;
+    const NEWEST_ENTRY: u8 = 0x80 | 62;
+    [vec![ADD_TO_TABLE], text(name), text(value), vec![NEWEST_ENTRY; references]].concat()
+}
+
+/// A string after its length, which is written as RFC 7541 §5.1 says.
+fn text(text: &str) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    let mut length = text.len();
+    if length >= 127 {
+        encoded.push(127);
+        length -= 127;
+        while length >= 128 {
+            encoded.push(0x80 | (length % 128) as u8);
+            length /= 128;
+        }
+    }
+    encoded.push(length as u8);
+    encoded.extend_from_slice(text.as_bytes());
+    encoded
 }
 
 pub fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {

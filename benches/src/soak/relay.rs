@@ -25,13 +25,28 @@ impl<'a> Relay<'a> {
     pub async fn start(program: &Path, workspace: &'a Workspace, settings: &str) -> Result<Self> {
         let ports = free_ports()?;
         write_config(workspace, ports, settings)?;
-        let mut command = Command::new(program);
-        command.args(["serve", "--config", "relay.yaml"]);
-        let mut process = Process::start(command, workspace)?;
-        for port in ports {
-            process.wait_for_port(port).await?;
-        }
+        let process = launch(program, workspace, ports).await?;
         Ok(Self { process, workspace, ports })
+    }
+
+    /// Sends one SIGTERM, and waits until the relay has drained and gone.
+    pub async fn terminate(&self) -> Result<()> {
+        let started = Instant::now();
+        kill(self.process.pid(), Signal::SIGTERM)?;
+        // A process that has exited has no resident memory to report.
+        while self.resident_mib().is_ok() {
+            let in_time = started.elapsed() < Duration::from_secs(20);
+            ensure!(in_time, "no exit:\n{}", self.process.log_tail());
+            sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    }
+
+    /// Starts a new process with the same config and ports, after `terminate`.
+    pub async fn start_again(&mut self, program: &Path) -> Result<()> {
+        self.process.stop().await?;
+        self.process = launch(program, self.workspace, self.ports).await?;
+        Ok(())
     }
 
     pub async fn reload(&self, settings: &str) -> Result<()> {
@@ -75,6 +90,16 @@ impl<'a> Relay<'a> {
         let value = lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
         Ok(value.with_context(|| format!("no {name}"))?.parse()?)
     }
+}
+
+async fn launch(program: &Path, workspace: &Workspace, ports: [u16; 3]) -> Result<Process> {
+    let mut command = Command::new(program);
+    command.args(["serve", "--config", "relay.yaml"]);
+    let mut process = Process::start(command, workspace)?;
+    for port in ports {
+        process.wait_for_port(port).await?;
+    }
+    Ok(process)
 }
 
 fn write_config(workspace: &Workspace, [tls, plain, admin]: [u16; 3], rest: &str) -> Result<()> {
