@@ -26,21 +26,23 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_name = "PART,...")]
     #[arg(default_value = "mixed,stream,clients,floods")]
     only: Vec<Part>,
-    /// How many mixed requests, and how many distinct clients
-    #[arg(long, value_name = "N", default_value_t = 1_000_000)]
+    /// How many mixed requests [default: 50,000 a scene], and distinct clients [default: 1,000,000]
+    #[arg(long, value_name = "N")]
     #[arg(value_parser = value_parser!(u64).range(10_000..=10_000_000))]
-    requests: u64,
+    requests: Option<u64>,
     /// Ten million mixed requests
     #[arg(long, conflicts_with = "requests")]
     long: bool,
+    #[command(flatten)]
+    scenes: mixed::Selection,
     /// The relay binary [default: a release build of this tree]
     #[arg(long, value_name = "PATH")]
     relay: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 enum Part {
-    /// Mixed requests while gateways restart, the config reloads, and abusers press on a 128 MiB budget
+    /// Random scenes of honest clients, waiting payments, abusers, reloads and restarts
     Mixed,
     /// The memory that a 1 GiB stream adds
     Stream,
@@ -54,17 +56,23 @@ pub async fn run(options: Options) -> Result<()> {
     let program = options.relay.context("--relay is needed")?;
     let program = program.canonicalize().context("no relay at --relay")?;
     print_hardware()?;
-    let mixed_requests = if options.long { 10_000_000 } else { options.requests };
+    let mixed_requests = if options.long { Some(10_000_000) } else { options.requests };
+    let distinct_clients = options.requests.unwrap_or(1_000_000);
     let mut report = Report::default();
     for part in options.only {
         let started = Instant::now();
-        print_header(&[&format!("{part:?}"), "Measured", "Bound", "Held"]);
+        // The mixed part has a table for each scene.
+        if part != Part::Mixed {
+            report.begin_table(&format!("{part:?}"));
+        }
         let running = async {
             match part {
-                Part::Mixed => mixed::run(&program, mixed_requests, &mut report).await,
+                Part::Mixed => {
+                    mixed::run(&program, &options.scenes, mixed_requests, &mut report).await
+                }
                 Part::Floods => floods::run(&program, &mut report).await,
                 Part::Stream => stream::run(&program, &mut report).await,
-                Part::Clients => clients::run(&program, options.requests, &mut report).await,
+                Part::Clients => clients::run(&program, distinct_clients, &mut report).await,
             }
         };
         let outcome = timeout(PART_TIME_LIMIT, running).await;
@@ -82,6 +90,10 @@ struct Report {
 }
 
 impl Report {
+    fn begin_table(&self, title: &str) {
+        print_header(&[title, "Measured", "Bound", "Held"]);
+    }
+
     fn note(&self, what: &str, value: impl Display) {
         print_row(&[what.into(), format!("{value:.1}"), "".into(), "".into()]);
     }

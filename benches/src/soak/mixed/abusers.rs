@@ -1,104 +1,150 @@
-//! Clients that try to make the relay hold memory, all at once, each kind from a /24 of its own.
+//! A wave of abusers. Each kind comes from three /24s of its own, and goes straight to the relay:
+//! a balancer would take most of the abuse itself.
 
-use std::io;
+use std::future::pending;
 use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use http_body_util::BodyExt;
-use hyper::Request;
-use hyper::body::Incoming;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::task::yield_now;
-use tokio::time::{sleep, timeout};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
 
-use crate::client::{Http, REQUEST_TYPE, whole};
-use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
-use crate::soak::frames::{DATA, END_HEADERS, END_STREAM, frame, post, preface};
+use super::abuse::{Script, opening_request};
+use super::ledger::{Ledger, Progress};
+use super::message::Role;
+use crate::client::{CHUNKED_REQUEST_TYPE, Endpoint, whole};
 use crate::soak::noise::NOISE;
-use crate::workspace::Workspace;
+use crate::soak::relay::Relay;
 
-const ANSWER_BYTES: usize = 1 << 20;
-const HOLD: Duration = Duration::from_secs(5);
-const WRITE_TIME: Duration = Duration::from_secs(5);
+/// Each gang's connections are spread over this time.
+pub const ARRIVAL_TIME: Duration = Duration::from_millis(1500);
+const NETWORKS: usize = 3;
+/// Enough that each address stays under the default `max_connections_per_client`.
+const ADDRESSES_PER_NETWORK: usize = 7;
 
-/// Two gateways whose every answer is 1 MiB.
-pub struct LargeAnswers([Gateway; 2]);
+/// The abusers leave when it is dropped.
+pub struct Wave {
+    _abusers: JoinSet<()>,
+    connected: Arc<AtomicUsize>,
+}
 
-impl LargeAnswers {
-    pub fn start(workspace: &Workspace) -> Result<Self> {
-        let start = |http| Gateway::start(0, Some(workspace.acceptor(http)), large_answer);
-        Ok(Self([start(Http::One)?, start(Http::Two)?]))
+impl Wave {
+    pub fn start(relay: &Relay<'_>, ledger: &Arc<Ledger>) -> Self {
+        let mut abusers = JoinSet::new();
+        let connected = Arc::new(AtomicUsize::new(0));
+        for abuse in &ledger.scene.abuses {
+            for gang in abuse.gangs() {
+                let endpoint = relay.endpoint(gang.http, ledger.scene.abusers_use_tls);
+                for index in 0..gang.connections {
+                    let network = NETWORKS * *abuse as usize + index % NETWORKS;
+                    let host = 1 + index % ADDRESSES_PER_NETWORK;
+                    let abuser = Abuser {
+                        source: Ipv4Addr::new(127, 1, network as u8, host as u8),
+                        endpoint: endpoint.clone(),
+                        script: gang.script.clone(),
+                        ledger: ledger.clone(),
+                        connected: connected.clone(),
+                    };
+                    let delay = ARRIVAL_TIME * index as u32 / gang.connections as u32;
+                    abusers.spawn(async move {
+                        sleep(delay).await;
+                        // The relay may refuse or cut any of these.
+                        let _ = abuser.run().await;
+                    });
+                }
+            }
+        }
+        Self { _abusers: abusers, connected }
     }
 
-    pub fn routes(&self) -> String {
-        let route = |(version, gateway): (u8, &Gateway)| {
-            let url = format!("https://127.0.0.1:{}/", gateway.port);
-            format!(
-                "  - {{ path: /large-{version}, gateway: '{url}', tls: {{ ca_file: ca.pem }} }}\n"
-            )
-        };
-        (1..).zip(&self.0).map(route).collect()
-    }
-
-    pub fn ports(&self) -> [u16; 2] {
-        self.0.each_ref().map(|gateway| gateway.port)
+    pub fn connections(&self) -> usize {
+        self.connected.load(Relaxed)
     }
 }
 
-async fn large_answer(request: Request<Incoming>) -> Answer {
-    request.collect().await.map_err(io::Error::other)?;
-    answer(RESPONSE_TYPE, whole(NOISE.slice(..ANSWER_BYTES)))
+struct Abuser {
+    source: Ipv4Addr,
+    endpoint: Endpoint,
+    script: Script,
+    ledger: Arc<Ledger>,
+    connected: Arc<AtomicUsize>,
 }
 
-/// Opens all of them against the relay's plain `port`, holds them for a while, and leaves.
-pub async fn wave(port: u16) -> Result<()> {
-    let http1 = |path: &str, length: usize| {
-        format!(
-            "POST {path} HTTP/1.1\r\nhost: a\r\ncontent-type: {REQUEST_TYPE}\r\ncontent-length: {length}\r\n\r\n"
-        )
-    };
-    let http2 = |path: &str, body: &[u8], flags| -> Vec<u8> {
-        let streams = (0..250).map(|index| 2 * index + 1);
-        let requests = streams
-            .flat_map(|id| [post(path, id, END_HEADERS), frame(DATA, flags, id, body)].concat());
-        preface().into_iter().chain(requests).collect()
-    };
-    let filler = "a".repeat(60_000);
-    let kinds: [(usize, Vec<u8>); 5] = [
-        // 1,000 answers that are never read, from a gateway of each HTTP version.
-        (4, http2("/large-2", b"x", END_STREAM)),
-        (1000, (http1("/large-1", 1) + "x").into()),
-        // Heads that are never finished.
-        (4000, format!("POST /0 HTTP/1.1\r\nx: {filler}").into()),
-        // Bodies that are never finished, on routes that honest clients use.
-        (1000, (http1("/0", 64_000) + &filler).into()),
-        (20, http2("/1", b"x", 0)),
-    ];
-    let opening =
-        (1..).zip(&kinds).map(|(network, (count, bytes))| open(port, network, *count, bytes));
-    let held: Result<Vec<_>> = join_all(opening).await.into_iter().collect();
-    let _held = held?;
-    sleep(HOLD).await;
-    Ok(())
-}
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
-async fn open(port: u16, network: u8, count: usize, bytes: &[u8]) -> Result<Vec<TcpStream>> {
-    let mut held = Vec::new();
-    for index in 0..count {
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
+
+impl Abuser {
+    async fn run(&self) -> Result<()> {
+        let socket = self.dial().await?;
+        self.connected.fetch_add(1, Relaxed);
+        match &self.script {
+            Script::Send(bytes) => send_and_stay(self.secure(socket).await?, bytes).await,
+            Script::SendAndRead(bytes) => {
+                let mut stream = self.secure(socket).await?;
+                send(&mut stream, bytes).await?;
+                copy(&mut stream, &mut sink()).await?;
+                pending().await
+            }
+            Script::PollThenSend(bytes) => {
+                let mut stream = self.secure(socket).await?;
+                self.get_poll_delivered(&mut stream).await?;
+                send_and_stay(stream, bytes).await
+            }
+            Script::Upload { streams } => self.upload(socket, *streams).await,
+        }
+    }
+
+    async fn dial(&self) -> Result<TcpStream> {
         let socket = TcpSocket::new_v4()?;
+        // What is not read, or not taken, should pile up on the relay's side and not on this one.
         socket.set_recv_buffer_size(4096)?;
-        // Each address stays under `max_connections_per_client`.
-        socket.bind((Ipv4Addr::new(127, 0, network, 1 + (index / 250) as u8), 0).into())?;
-        // The relay may refuse or cut any of these.
-        let Ok(mut stream) = socket.connect((Ipv4Addr::LOCALHOST, port).into()).await else {
-            continue;
-        };
-        let _ = timeout(WRITE_TIME, stream.write_all(bytes)).await;
-        held.push(stream);
-        yield_now().await;
+        socket.set_send_buffer_size(128 * 1024)?;
+        socket.bind((self.source, 0).into())?;
+        Ok(socket.connect((Ipv4Addr::LOCALHOST, self.endpoint.port).into()).await?)
     }
-    Ok(held)
+
+    async fn secure(&self, socket: TcpStream) -> Result<Box<dyn Stream>> {
+        match &self.endpoint.tls {
+            Some(tls) => Ok(Box::new(tls.connect("localhost".try_into()?, socket).await?)),
+            None => Ok(Box::new(socket)),
+        }
+    }
+
+    /// The poll is in the ledger, so it may not arrive twice. No answer is owed to an abuser.
+    async fn get_poll_delivered(&self, stream: &mut Box<dyn Stream>) -> Result<()> {
+        let poll = self.ledger.issue(Role::Payment);
+        let path = format!("/{}", poll.route);
+        send(stream, &opening_request(self.endpoint.http, &path, &poll.request.bytes())).await?;
+        while self.ledger.progress(poll.number) < Progress::Delivered {
+            sleep(Duration::from_millis(50)).await;
+        }
+        Ok(())
+    }
+
+    async fn upload(&self, socket: TcpStream, streams: usize) -> Result<()> {
+        let connection = self.endpoint.handshake(socket).await?;
+        let mut uploads = Vec::new();
+        for _ in 0..streams {
+            let head = connection.post("/deaf", CHUNKED_REQUEST_TYPE);
+            uploads.push(connection.send(head.body(whole(NOISE.clone()))?));
+        }
+        let _answers = join_all(uploads).await;
+        pending().await
+    }
+}
+
+async fn send_and_stay(mut stream: Box<dyn Stream>, bytes: &[u8]) -> Result<()> {
+    send(&mut stream, bytes).await?;
+    pending().await
+}
+
+async fn send(stream: &mut Box<dyn Stream>, bytes: &[u8]) -> Result<()> {
+    stream.write_all(bytes).await?;
+    Ok(stream.flush().await?)
 }

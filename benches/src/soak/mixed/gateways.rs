@@ -1,132 +1,105 @@
-//! The gateways of the mixed run, and their record of what reached them.
+//! The gateways that honest clients use. They check each request, and note it in the ledger.
 
 use std::io;
-use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
+use http_body_util::BodyExt;
 use hyper::Request;
 use hyper::body::Incoming;
 use hyper::header::CONTENT_LENGTH;
 use tokio::time::sleep;
+use tokio_rustls::TlsAcceptor;
 
-use super::message::{Arrival, Fault, Message, receive};
+use super::haproxy;
+use super::ledger::{Ledger, Progress};
+use super::message::{Arrival, Fault, Message, Role, receive};
+use super::scene::GatewayKind;
 use crate::client::Http;
 use crate::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, RESPONSE_TYPE, answer};
-use crate::process::{Process, free_ports};
+use crate::process::Process;
 use crate::workspace::Workspace;
 
-/// What each gateway offers over TLS. `None` is plain HTTP/1.1. HAProxy stands before the last.
-const KINDS: [Option<Http>; 4] = [Some(Http::Two), Some(Http::One), None, None];
-pub const COUNT: usize = KINDS.len();
+const RESTART_PAUSE: Duration = Duration::from_millis(50);
 
-/// Outlives restarts, so that a request that is sent again after one is noticed.
-#[derive(Default)]
-pub struct Ledger {
-    delivered: Vec<AtomicBool>,
-    pub duplicates: AtomicU64,
-    pub wrong: AtomicU64,
-    pub falsely_complete: AtomicU64,
-    pub cut: AtomicU64,
+/// A route of the relay's config, and where it leads.
+pub struct Route {
+    pub path: String,
+    pub port: u16,
+    pub http: Http,
+    pub is_tls: bool,
 }
 
-pub struct Gateways<'a> {
-    pub ledger: Arc<Ledger>,
-    running: Vec<Gateway>,
-    haproxy: Option<(Process, u16)>,
-    workspace: &'a Workspace,
+pub struct HonestGateway {
+    index: usize,
+    tls: Option<TlsAcceptor>,
+    ledger: Arc<Ledger>,
+    /// The server; `None` in the middle of a restart.
+    running: Option<Gateway>,
+    port: u16,
+    _haproxy: Option<Process>,
 }
 
-impl<'a> Gateways<'a> {
-    pub async fn start(requests: u64, workspace: &'a Workspace) -> Result<Self> {
-        let ledger = Arc::new(Ledger {
-            delivered: (0..requests).map(|_| AtomicBool::new(false)).collect(),
-            ..Ledger::default()
-        });
-        let mut gateways = Self { ledger, running: Vec::new(), haproxy: None, workspace };
-        gateways.listen([0; COUNT])?;
-        gateways.haproxy = Some(start_haproxy(gateways.running[COUNT - 1].port, workspace).await?);
-        Ok(gateways)
-    }
-
-    /// The ports that the relay connects to.
-    pub fn ports(&self) -> Vec<u16> {
-        let direct = self.running[..COUNT - 1].iter().map(|gateway| gateway.port);
-        direct.chain(self.haproxy.as_ref().map(|(_, port)| *port)).collect()
-    }
-
-    /// Route `/N` leads to gateway N. A new `generation` changes the first route and no other.
-    pub fn routes(&self, generation: u64) -> String {
-        let mut routes = String::from("routes:\n");
-        for (index, port) in self.ports().into_iter().enumerate() {
-            let (scheme, tls) = match KINDS[index].is_some() || index == COUNT - 1 {
-                true => ("https", "tls: { ca_file: ca.pem }, "),
-                false => ("http", ""),
-            };
-            let generation = if index == 0 { generation } else { 0 };
-            routes += &format!(
-                "  - {{ path: /{index}, gateway: '{scheme}://127.0.0.1:{port}/', {tls}\
-                 headers: {{ x-generation: '{generation}' }} }}\n"
-            );
+impl HonestGateway {
+    pub async fn start(
+        index: usize,
+        ledger: Arc<Ledger>,
+        workspace: &Workspace,
+    ) -> Result<(Self, Route)> {
+        let kind = ledger.scene.gateways[index];
+        let (http, tls) = match kind {
+            GatewayKind::Http2Tls => (Http::Two, Some(workspace.acceptor(Http::Two))),
+            GatewayKind::Http1Tls => (Http::One, Some(workspace.acceptor(Http::One))),
+            GatewayKind::Http1Plain => (Http::One, None),
+            GatewayKind::BehindHaproxy => (Http::Two, None),
+        };
+        let mut gateway = Self { index, tls, ledger, running: None, port: 0, _haproxy: None };
+        gateway.listen()?;
+        let is_tls = kind != GatewayKind::Http1Plain;
+        let mut route = Route { path: format!("/{index}"), port: gateway.port, http, is_tls };
+        if kind == GatewayKind::BehindHaproxy {
+            let (process, port) = haproxy::before_gateway(gateway.port, workspace).await?;
+            gateway._haproxy = Some(process);
+            route.port = port;
         }
-        routes
+        Ok((gateway, route))
     }
 
-    pub async fn restart(&mut self, gracefully: bool) -> Result<()> {
-        const PAUSE: Duration = Duration::from_millis(50);
-        if gracefully {
-            self.running.iter().for_each(Gateway::drain);
-            sleep(PAUSE).await;
+    /// Announces the end, as a gateway does before a graceful restart.
+    pub async fn drain(&self) {
+        if let Some(running) = &self.running {
+            running.drain();
         }
-        let ports = std::array::from_fn(|index| self.running[index].port);
-        self.running.clear();
-        // The old listeners close in the background, so their ports may not be free at once.
+        sleep(RESTART_PAUSE).await;
+    }
+
+    /// Cuts every connection, and listens again.
+    pub async fn restart(&mut self) -> Result<()> {
+        self.running = None;
+        // The old listener closes in the background, so its port may not be free at once.
         for _ in 0..100 {
-            sleep(PAUSE).await;
-            if self.listen(ports).is_ok() {
+            sleep(RESTART_PAUSE).await;
+            if self.listen().is_ok() {
                 return Ok(());
             }
         }
-        self.listen(ports)
+        self.listen()
     }
 
-    fn listen(&mut self, ports: [u16; COUNT]) -> Result<()> {
-        let started = ports.into_iter().enumerate().map(|(route, port)| {
-            let tls = KINDS[route].map(|http| self.workspace.acceptor(http));
-            let ledger = self.ledger.clone();
-            Gateway::start(port, tls, move |request| {
-                // hyper would drop the handler with its connection, and the record with it.
-                let handling = tokio::spawn(handle(request, route, ledger.clone()));
-                async { handling.await? }
-            })
-        });
-        self.running = started.collect::<Result<_>>()?;
+    fn listen(&mut self) -> Result<()> {
+        let route = self.index;
+        let ledger = self.ledger.clone();
+        let running = Gateway::start(self.port, self.tls.clone(), move |request| {
+            // hyper would drop the handler with its connection, and the record with it.
+            let handling = tokio::spawn(handle(request, route, ledger.clone()));
+            async { handling.await? }
+        })?;
+        self.port = running.port;
+        self.running = Some(running);
         Ok(())
     }
-}
-
-/// With stock settings, and HTTP/2 towards the relay.
-async fn start_haproxy(gateway_port: u16, workspace: &Workspace) -> Result<(Process, u16)> {
-    let [port] = free_ports()?;
-    let config = format!(
-        "defaults
-    mode http
-    timeout connect 30s
-    timeout client 60s
-    timeout server 60s
-listen front
-    bind 127.0.0.1:{port} ssl crt cert-and-key.pem alpn h2
-    server gateway 127.0.0.1:{gateway_port}
-"
-    );
-    workspace.write("haproxy.cfg", config)?;
-    let mut command = Command::new("haproxy");
-    command.args(["-db", "-f", "haproxy.cfg"]);
-    let mut process = Process::start(command, workspace)?;
-    process.wait_for_port(port).await?;
-    Ok((process, port))
 }
 
 async fn handle(request: Request<Incoming>, route: usize, ledger: Arc<Ledger>) -> Answer {
@@ -140,38 +113,44 @@ async fn handle(request: Request<Incoming>, route: usize, ledger: Arc<Ledger>) -
         None if received.ended_cleanly => return refuse(&ledger.falsely_complete),
         None => return refuse(&ledger.cut),
     };
-    let message = Message::new(number);
-    let delivered = ledger.delivered.get(number as usize);
-    let Some(delivered) = delivered.filter(|_| message.route == route) else {
-        return refuse(&ledger.wrong);
+    let message = match ledger.message(number) {
+        Some(message) if message.route == route => message,
+        _ => return refuse(&ledger.wrong),
     };
-    if delivered.swap(true, Relaxed) {
-        ledger.duplicates.fetch_add(1, Relaxed);
-    }
+    ledger.note_arrival(number);
     match message.request.judge(&received) {
-        Arrival::Intact => respond(&message),
-        Arrival::Cut => refuse(&ledger.cut),
-        Arrival::FalselyComplete => refuse(&ledger.falsely_complete),
-        Arrival::Wrong => refuse(&ledger.wrong),
+        Arrival::Intact => ledger.advance(number, Progress::Delivered),
+        Arrival::Cut => return refuse(&ledger.cut),
+        Arrival::FalselyComplete => return refuse(&ledger.falsely_complete),
+        Arrival::Wrong => return refuse(&ledger.wrong),
     }
+    if message.role == Role::Payment {
+        ledger.lingering.fetch_add(1, Relaxed);
+        ledger.released().await;
+    }
+    respond(&message, &ledger)
 }
 
-fn respond(message: &Message) -> Answer {
+fn respond(message: &Message, ledger: &Ledger) -> Answer {
     let body = match message.fault {
         Some(Fault::NoResponse) => return Err(io::Error::other("reset on purpose")),
         Some(Fault::CutResponse) => message.response.cut_body(|| ()),
-        // It never ends, so a relay that does not cancel it is left holding a descriptor.
-        Some(Fault::AbandonedDownload) => message.response.stalled_body(),
+        Some(Fault::AbandonedDownload) => {
+            let token = ledger.endless_answers.clone();
+            let keep_token = move |frame| {
+                let _token = &token;
+                frame
+            };
+            message.response.stalled_body().map_frame(keep_token).boxed_unsync()
+        }
         _ => message.response.body(),
     };
-    let content_type = match message.is_chunked {
-        true => CHUNKED_RESPONSE_TYPE,
-        false => RESPONSE_TYPE,
-    };
+    let content_type = if message.is_chunked { CHUNKED_RESPONSE_TYPE } else { RESPONSE_TYPE };
     let mut response = answer(content_type, body)?;
     *response.status_mut() = message.status;
     if let Some(length) = message.response.declared_length() {
         response.headers_mut().insert(CONTENT_LENGTH, length.into());
     }
+    ledger.advance(message.number, Progress::AnswerBegun);
     Ok(response)
 }

@@ -1,5 +1,5 @@
-//! The messages of the mixed run. Everything about one follows from its number, which opens both
-//! its bodies, so that client and gateway can each tell what should have arrived.
+//! The messages of a scene. Everything about one follows from its role and its number, which opens
+//! both its bodies, so that client and gateway can each tell what should have arrived.
 
 use std::io;
 use std::time::Duration;
@@ -12,10 +12,14 @@ use hyper::StatusCode;
 use hyper::body::Incoming;
 use tokio::time::sleep;
 
+use super::scene::{Framing, ROUTES, Scene};
 use crate::client::{Body, streamed, whole};
 use crate::soak::noise::NOISE;
 
 const NUMBER_BYTES: usize = size_of::<u64>();
+const PAYMENT_BYTES: usize = 8 * 1024;
+/// An answer of up to this size is never given up for memory.
+pub const SMALL_BODY: usize = 64 * 1024;
 const LARGEST_BODY: usize = 1024 * 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -30,8 +34,20 @@ pub enum Fault {
     NoResponse,
 }
 
+/// Who sends a message.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    /// A busy client. The message may have any size, and one in a hundred has a fault.
+    Traffic,
+    /// A wallet, whose answer the gateway holds back.
+    Payment,
+    /// A client from a network that the relay has not met.
+    Newcomer,
+}
+
 pub struct Message {
     pub number: u64,
+    pub role: Role,
     pub route: usize,
     pub is_chunked: bool,
     pub status: StatusCode,
@@ -41,38 +57,68 @@ pub struct Message {
 }
 
 impl Message {
-    pub fn new(number: u64) -> Self {
-        let mut random = Rng::with_seed(number);
-        let is_chunked = random.u8(..4) == 0;
+    pub fn new(number: u64, role: Role, scene: &Scene) -> Self {
+        let random = &mut Rng::with_seed(scene.message_seed.wrapping_add(number));
+        let is_chunked = match scene.framing {
+            Framing::Whole => false,
+            Framing::Chunked => true,
+            Framing::Both => random.u8(..4) == 0,
+        };
+        let (request_length, response_length) = match role {
+            Role::Traffic => (traffic_length(random), traffic_length(random)),
+            Role::Payment if random.bool() => (PAYMENT_BYTES, scene.largest_payment_answer),
+            Role::Payment => (PAYMENT_BYTES, random.usize(16..scene.largest_payment_answer)),
+            Role::Newcomer => (512, 512),
+        };
+        let mut route = random.usize(..ROUTES);
+        if role == Role::Newcomer && scene.restarting_gateway == Some(route) {
+            route = (route + 1) % ROUTES;
+        }
         let mut message = Self {
             number,
-            route: random.usize(..super::gateways::COUNT),
+            role,
+            route,
             is_chunked,
             status: match random.u8(..50) {
                 0 => StatusCode::BAD_REQUEST,
                 1 => StatusCode::SERVICE_UNAVAILABLE,
                 _ => StatusCode::OK,
             },
-            fault: match random.u16(..500) {
-                0 => Some(Fault::AbortedUpload),
-                1 => Some(Fault::HangUp),
-                2 => Some(Fault::AbandonedDownload),
-                3 => Some(Fault::CutResponse),
-                4 => Some(Fault::NoResponse),
-                _ => None,
-            },
-            request: Content::new(number, is_chunked, &mut random),
-            response: Content::new(number, is_chunked, &mut random),
+            fault: if role == Role::Traffic { draw_fault(random) } else { None },
+            request: Content::new(number, request_length, is_chunked, random),
+            response: Content::new(number, response_length, is_chunked, random),
         };
         // HAProxy 2.6 passes on a cut answer as complete, unless it has a length.
-        let is_behind_haproxy = message.route == super::gateways::COUNT - 1;
-        message.response.declares_length |=
-            is_behind_haproxy && message.fault == Some(Fault::CutResponse);
+        let may_be_cut = message.fault == Some(Fault::CutResponse)
+            || message.response.is_large()
+            || scene.restarting_gateway == Some(route);
+        if may_be_cut && scene.crosses_haproxy(route) {
+            message.response.declares_length = true;
+        }
         message
     }
 
     pub fn number_in(body: &[u8]) -> Option<u64> {
         body.first_chunk().copied().map(u64::from_be_bytes)
+    }
+}
+
+fn traffic_length(random: &mut Rng) -> usize {
+    match random.u16(..1000) {
+        0..2 => random.usize(SMALL_BODY..LARGEST_BODY),
+        2..50 => random.usize(2048..80 * 1024),
+        _ => random.usize(NUMBER_BYTES + 2..2048),
+    }
+}
+
+fn draw_fault(random: &mut Rng) -> Option<Fault> {
+    match random.u16(..500) {
+        0 => Some(Fault::AbortedUpload),
+        1 => Some(Fault::HangUp),
+        2 => Some(Fault::AbandonedDownload),
+        3 => Some(Fault::CutResponse),
+        4 => Some(Fault::NoResponse),
+        _ => None,
     }
 }
 
@@ -93,21 +139,20 @@ pub enum Arrival {
 }
 
 impl Content {
-    fn new(number: u64, is_chunked: bool, random: &mut Rng) -> Self {
-        let length = match random.u16(..1000) {
-            0..2 => random.usize(64 * 1024..LARGEST_BODY),
-            2..50 => random.usize(2048..80 * 1024),
-            _ => random.usize(2..2048),
-        };
+    fn new(number: u64, length: usize, is_chunked: bool, random: &mut Rng) -> Self {
         let offset = random.usize(..LARGEST_BODY);
         Self {
             number,
-            noise: NOISE.slice(offset..offset + length),
+            noise: NOISE.slice(offset..offset + length - NUMBER_BYTES),
             declares_length: !is_chunked && random.u8(..8) > 0,
         }
     }
 
-    fn bytes(&self) -> Bytes {
+    pub fn is_large(&self) -> bool {
+        NUMBER_BYTES + self.noise.len() > SMALL_BODY
+    }
+
+    pub fn bytes(&self) -> Bytes {
         [&self.number.to_be_bytes(), &*self.noise].concat().into()
     }
 

@@ -1,181 +1,130 @@
-//! Mixed requests, while the gateways restart, the config reloads and abusers come in waves.
+//! Scenes drawn at random from a seed, each with a fresh relay, and all held to the same rules.
+//!
+//! `scene` says what is drawn, `play` in which order it happens, and `rules` what the relay may do
+//! to an honest request. A seed repeats the scenes and their messages, though not their timing.
 
+mod abuse;
+mod abused_gateways;
 mod abusers;
+mod checks;
+mod crowd;
+mod exchange;
 mod footprint;
 mod gateways;
+mod haproxy;
+mod ledger;
 mod message;
+mod newcomers;
+mod payments;
+mod play;
+mod rules;
+mod scene;
+mod stage;
 mod traffic;
+mod upsets;
 
-use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use tokio::task::JoinSet;
-use tokio::time::sleep;
+use clap::value_parser;
 
-use self::abusers::LargeAnswers;
-use self::footprint::socket_mib;
-use self::gateways::Gateways;
-use self::traffic::{Tally, send_until};
+use self::play::Observations;
+use self::scene::Scene;
+use self::stage::Stage;
 use super::Report;
-use super::relay::Relay;
-use crate::client::Http;
 use crate::workspace::Workspace;
 
-const CLIENTS_OF_EACH_KIND: usize = 8;
-const RELOADS_PER_RESTART: u64 = 3;
-/// For the relay to notice that its connections to the old gateways are gone.
-const RESTART_GRACE: Duration = Duration::from_millis(200);
-/// Longer than the relay keeps an idle HTTP/1.1 gateway connection.
-const QUIET_TIME: Duration = Duration::from_secs(6);
-/// Room for what a busy moment leaves behind: a pooled connection more, pages in the allocator.
-const DESCRIPTOR_SLACK: usize = 4;
-const MEMORY_SLACK_MIB: f64 = 8.0;
-const MAX_MEMORY_MIB: f64 = 128.0;
-const BETWEEN_WAVES: Duration = Duration::from_secs(60);
-const BETWEEN_SAMPLES: Duration = Duration::from_millis(100);
+const USUAL_SCENES: u64 = 20;
+const USUAL_REQUESTS_PER_SCENE: u64 = 50_000;
+/// The least that `--requests` takes, so that any scene can be run again by itself.
+const FEWEST_REQUESTS_PER_SCENE: u64 = 10_000;
 
-pub async fn run(program: &Path, requests: u64, report: &mut Report) -> Result<()> {
-    let workspace = Workspace::new()?;
-    let gateways = Gateways::start(requests, &workspace).await?;
-    let large = LargeAnswers::start(&workspace)?;
-    let mut soak = Soak {
-        relay: Relay::start(program, &workspace, &settings(&gateways, &large, 0)).await?,
-        gateways,
-        large,
-        next_wave: Instant::now(),
-        waves: 0,
-        peak_mib: 0.0,
-        tally: Arc::default(),
-        requests_between_upsets: (requests / 80).max(2_000),
-        restarts: 0,
-        reloads: 0,
-    };
-    let (early_descriptors, early_mib) = soak.run_until(requests / 5).await?;
-    let (descriptors, mib) = soak.run_until(requests).await?;
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Draw the mixed scenes from this seed [default: a random one, which is printed]
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+    /// How many mixed scenes. Every five hold each kind of abuser [default: 20, or fewer to suit
+    /// --requests]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=200))]
+    scenes: Option<u64>,
+    /// Run only the mixed scene with this number
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=200))]
+    #[arg(requires = "seed", conflicts_with = "scenes")]
+    scene: Option<u64>,
+}
 
-    let (tally, ledger) = (&soak.tally, &soak.gateways.ledger);
-    let count = |counter: &AtomicU64| counter.load(Relaxed);
-    report.note("Requests", count(&tally.sent));
-    report.at_least("Gateway restarts", soak.restarts, 1);
-    report.at_least("Config reloads", soak.reloads, 1);
-    report.at_least("Answered intact", count(&tally.intact), requests * 8 / 10);
-    report.note("Cut off on purpose", count(&tally.failed_by_fault));
-    report.note("Failed in a restart", count(&tally.failed_by_restart));
-    report.at_least("Seen as cut short by a gateway", count(&ledger.cut), 1);
-    for (what, counter) in [
-        ("Failed for no such cause", &tally.failed_without_cause),
-        ("Duplicate deliveries", &ledger.duplicates),
-        ("Wrong requests", &ledger.wrong),
-        ("Falsely complete requests", &ledger.falsely_complete),
-        ("Wrong responses", &tally.wrong),
-        ("Falsely complete responses", &tally.falsely_complete),
-    ] {
-        report.at_most(what, count(counter), 0);
+impl Selection {
+    fn numbers(&self, requests: Option<u64>) -> RangeInclusive<u64> {
+        match (self.scene, self.scenes, requests) {
+            (Some(number), _, _) => number..=number,
+            (_, Some(count), _) => 1..=count,
+            (_, _, Some(total)) => 1..=total.div_ceil(USUAL_REQUESTS_PER_SCENE).min(USUAL_SCENES),
+            _ => 1..=USUAL_SCENES,
+        }
     }
-    report.at_least("Waves of abusers", soak.waves, 1);
-    report.at_least(
-        "Cut for memory",
-        soak.relay.metric("oblivious_relay_memory_cuts_total").await? as u64,
-        1,
-    );
-    report.at_most(
-        "MiB resident at the peak",
-        soak.relay.process.peak_resident_kib()? / 1024.0,
-        MAX_MEMORY_MIB,
-    );
-    report.at_most("MiB resident and in sockets at the peak", soak.peak_mib, MAX_MEMORY_MIB);
-    report.note("Descriptors after a fifth", early_descriptors);
-    let most_descriptors = early_descriptors + DESCRIPTOR_SLACK;
-    report.at_most("Descriptors at the end", descriptors, most_descriptors);
-    report.note("MiB resident after a fifth", early_mib);
-    report.at_most("MiB resident at the end", mib, early_mib + MEMORY_SLACK_MIB);
+}
+
+/// `requests` is for all scenes together.
+pub async fn run(
+    program: &Path,
+    selection: &Selection,
+    requests: Option<u64>,
+    report: &mut Report,
+) -> Result<()> {
+    let seed = selection.seed.unwrap_or_else(|| fastrand::u64(..1_000_000));
+    let numbers = selection.numbers(requests);
+    let per_scene = match requests {
+        Some(total) => (total / numbers.clone().count() as u64).max(FEWEST_REQUESTS_PER_SCENE),
+        None => USUAL_REQUESTS_PER_SCENE,
+    };
+    println!("\nThe mixed scenes are drawn from --seed {seed}");
+    for number in numbers {
+        let scene = Scene::draw(seed, number);
+        print!("\nScene {number}:\n{scene}");
+        let mut findings = Report::default();
+        findings.begin_table(&format!("Scene {number}"));
+        if let Err(error) = run_scene(program, &scene, per_scene, &mut findings).await {
+            eprintln!("{error:?}");
+            findings.broken.push("It did not reach its end".into());
+        }
+        if !findings.broken.is_empty() {
+            let flags = format!("--only mixed --seed {seed} --scene {number}");
+            let flags = format!("{flags} --requests {per_scene}");
+            print!("\nScene {number} failed: {}\n{scene}", findings.broken.join("; "));
+            println!("\nTo run it again: benches/run soak {flags}");
+            report.broken.push(format!("scene {number} ({flags})"));
+        }
+    }
+    report.begin_table("Mixed");
     Ok(())
 }
 
-fn settings(gateways: &Gateways, large: &LargeAnswers, generation: u64) -> String {
-    let routes = gateways.routes(generation) + &large.routes();
-    let limits = format!("limits: {{ max_memory: {MAX_MEMORY_MIB}MiB }}");
-    format!("{limits}\nrate_limit: {{ per_client: {{ rate: 10000000/s }} }}\n{routes}")
-}
-
-struct Soak<'a> {
-    relay: Relay<'a>,
-    gateways: Gateways<'a>,
-    large: LargeAnswers,
-    next_wave: Instant,
-    waves: u64,
-    /// Resident and in sockets, at one moment.
-    peak_mib: f64,
-    tally: Arc<Tally>,
-    requests_between_upsets: u64,
-    restarts: u64,
-    reloads: u64,
-}
-
-impl Soak<'_> {
-    /// Returns the relay's descriptors and resident MiB once the clients have left.
-    async fn run_until(&mut self, limit: u64) -> Result<(usize, f64)> {
-        let mut clients = JoinSet::new();
-        for http in [Http::One, Http::Two] {
-            for is_tls in [true, false].repeat(CLIENTS_OF_EACH_KIND) {
-                let endpoint = self.relay.endpoint(http, is_tls);
-                // From one address they would be a single heavy client, and be cut as one.
-                let source = Ipv4Addr::new(127, 1, clients.len() as u8, 1);
-                clients.spawn(send_until(limit, source, endpoint, self.tally.clone()));
-            }
+async fn run_scene(
+    program: &Path,
+    scene: &Scene,
+    requests: u64,
+    report: &mut Report,
+) -> Result<()> {
+    let workspace = Workspace::new()?;
+    let mut stage = Stage::start(program, scene, &workspace).await?;
+    let mut seen = Observations::default();
+    let playing = async {
+        let early = play::act(&mut stage, requests / 5, &mut seen).await?;
+        let late = play::act(&mut stage, requests, &mut seen).await?;
+        checks::leaks(&early, &late, &stage.crowd.ledger, report);
+        let cuts = stage.relay.metric("oblivious_relay_memory_cuts_total").await?;
+        report.note("Cuts for memory, as the relay counts them", cuts as u64);
+        if scene.restarts_relay {
+            play::restart_relay(&mut stage, program, &mut seen).await?;
         }
-        let mut wave = JoinSet::new();
-        while !clients.is_empty() || !wave.is_empty() {
-            if let Some(outcome) = wave.try_join_next() {
-                outcome??;
-                self.next_wave = Instant::now() + BETWEEN_WAVES;
-            }
-            if !wave.is_empty() {
-                self.sample_memory().await?;
-            } else if Instant::now() >= self.next_wave {
-                self.waves += 1;
-                wave.spawn(abusers::wave(self.relay.endpoint(Http::One, false).port));
-            }
-            let due = (self.restarts + self.reloads + 1) * self.requests_between_upsets;
-            if due < limit && self.tally.sent.load(Relaxed) >= due {
-                self.upset().await?;
-            }
-            sleep(Duration::from_millis(10)).await;
-            while let Some(outcome) = clients.try_join_next() {
-                let log = || format!("the relay's log:\n{}", self.relay.process.log_tail());
-                outcome?.with_context(log)?;
-            }
-        }
-        sleep(QUIET_TIME).await;
-        let descriptors = self.relay.process.descriptors()?;
-        Ok((descriptors, self.relay.resident_mib()?))
-    }
-
-    async fn sample_memory(&mut self) -> Result<()> {
-        let gateways = [&self.gateways.ports()[..], &self.large.ports()].concat();
-        let sockets = socket_mib(self.relay.listener_ports(), &gateways).await?;
-        self.peak_mib = self.peak_mib.max(sockets + self.relay.resident_mib()?);
-        sleep(BETWEEN_SAMPLES).await;
-        Ok(())
-    }
-
-    /// One at a time, so that a restart cannot excuse a request that a reload dropped.
-    async fn upset(&mut self) -> Result<()> {
-        if self.reloads < self.restarts * RELOADS_PER_RESTART {
-            self.reloads += 1;
-            let settings = settings(&self.gateways, &self.large, self.reloads);
-            return self.relay.reload(&settings).await;
-        }
-        self.restarts += 1;
-        self.tally.restart_edges.fetch_add(1, Relaxed);
-        let gracefully = self.restarts.is_multiple_of(2);
-        self.gateways.restart(gracefully).await?;
-        sleep(RESTART_GRACE).await;
-        self.tally.restart_edges.fetch_add(1, Relaxed);
-        Ok(())
-    }
+        anyhow::Ok(())
+    };
+    let outcome = playing.await;
+    outcome.with_context(|| format!("the relay's log:\n{}", stage.relay.process.log_tail()))?;
+    checks::memory(scene, &seen, report);
+    checks::service(&stage.crowd, requests, &seen, report);
+    checks::exchanges(&stage.crowd, &seen.timeline, report);
+    Ok(())
 }
