@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 use tokio::time::sleep;
 
 use super::scene::{Framing, ROUTES, Scene};
-use crate::client::{Body, streamed, whole};
+use crate::client::{Body, Http, streamed, whole};
 use crate::soak::noise::NOISE;
 
 const NUMBER_BYTES: usize = size_of::<u64>();
@@ -94,6 +94,11 @@ impl Message {
             || scene.restarting_gateway == Some(route);
         if may_be_cut && scene.crosses_haproxy(route) {
             message.response.declares_length = true;
+        }
+        // It does the same to a cut upload that it sends on over HTTP/2. A busy client that hangs
+        // up can cut any of its uploads.
+        if role == Role::Traffic && scene.balancer.is_some_and(|leg| leg.http == Http::Two) {
+            message.request.declares_length = true;
         }
         message
     }
