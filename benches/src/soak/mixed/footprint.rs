@@ -92,8 +92,10 @@ async fn socket_mib(listeners: &[u16], routes: &[Route]) -> Result<f64> {
     // As in skmem:(r0,rb131072,t0,tb87040,f0,w0,o0,bl0,d0): received, reserved and queued.
     let tables = sockets.lines().filter_map(|line| line.split_once("skmem:("));
     let fields = tables.flat_map(|(_, table)| table.split(','));
-    let bytes = fields.filter_map(|field| field.strip_prefix(['r', 'f', 'w'])?.parse::<f64>().ok());
-    Ok(bytes.sum::<f64>() / 1024.0 / 1024.0)
+    let counts = fields.filter_map(|field| field.strip_prefix(['r', 'f', 'w'])?.parse().ok());
+    // The reserve can be below zero, which ss prints as nearly 4 GiB.
+    let bytes: f64 = counts.map(|count: u32| f64::from(count as i32)).sum();
+    Ok(bytes / 1024.0 / 1024.0)
 }
 
 /// A line for each TCP socket.
