@@ -148,7 +148,11 @@ fn judge_undelivered(setback: &Setback, timeline: &Timeline) -> Verdict {
             {
                 return Verdict::RefusedForMemory;
             }
-            Outcome::RelayStatus { status: StatusCode::REQUEST_TIMEOUT, .. } => {
+            // An unfinished upload that is cut: 408 if its client held it up, 504 if its gateway did.
+            Outcome::RelayStatus {
+                status: StatusCode::REQUEST_TIMEOUT | StatusCode::GATEWAY_TIMEOUT,
+                ..
+            } => {
                 return Verdict::CutForMemory;
             }
             Outcome::NoStatus(_) => return Verdict::ClosedForMemory,
