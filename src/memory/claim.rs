@@ -49,6 +49,8 @@ pub(super) struct Connection {
 struct State {
     /// `None` for a gateway or a trusted proxy, which speak for many.
     client: Option<Holder>,
+    /// Whether it may carry the requests of many clients at once.
+    is_shared: bool,
     /// What the connection does when it has no request.
     activity: Activity,
     requests: Slab<Request>,
@@ -79,9 +81,16 @@ impl ConnectionClaim {
         Self::new(socket, Activity::Opening(Instant::now()))
     }
 
-    /// Its pool closes it, so the monitor only measures and slows it.
-    pub fn for_gateway(socket: &Socket) -> Self {
+    /// For an HTTP/2 connection. Its pool closes it, so the monitor only measures and slows it.
+    pub fn for_shared_gateway(socket: &Socket) -> Self {
         Self::new(socket, Activity::Needed)
+    }
+
+    /// The same for a connection that serves one client at a time.
+    pub fn for_gateway(socket: &Socket) -> Self {
+        let claim = Self::for_shared_gateway(socket);
+        claim.serve_one_client();
+        claim
     }
 
     fn new(socket: &Socket, activity: Activity) -> Self {
@@ -91,6 +100,7 @@ impl ConnectionClaim {
         }
         let state = Mutex::new(State {
             client: None,
+            is_shared: true,
             activity,
             requests: Slab::new(),
             has_relayed: false,
@@ -107,15 +117,24 @@ impl ConnectionClaim {
 
     pub fn assign(&self, client: Holder) {
         self.connection.state.lock().client = Some(client);
+        self.serve_one_client();
+    }
+
+    fn serve_one_client(&self) {
+        self.connection.state.lock().is_shared = false;
+        if LEDGER.is_short() {
+            self.socket().squeeze();
+        }
     }
 
     /// Whether it is assigned to no one client, as a trusted proxy's is not.
     pub fn is_shared(&self) -> bool {
-        self.connection.client().is_none()
+        self.connection.state.lock().is_shared
     }
 
     pub fn admitted_requests(&self) -> usize {
-        self.connection.admitted()
+        let state = self.connection.state.lock();
+        state.requests.iter().filter(|(_, request)| request.client.is_some()).count()
     }
 
     /// An idle connection has received the start of a head.
@@ -200,13 +219,14 @@ impl Connection {
         self.state.lock().client
     }
 
-    pub fn activity(&self) -> Activity {
-        self.state.lock().activity()
+    /// Whether it serves one client, with few requests.
+    pub fn needs_little_input(&self) -> bool {
+        let state = self.state.lock();
+        !state.is_shared && state.requests.len() < 8
     }
 
-    /// How many of its requests have been admitted.
-    pub fn admitted(&self) -> usize {
-        self.state.lock().requests.iter().filter(|(_, request)| request.client.is_some()).count()
+    pub fn activity(&self) -> Activity {
+        self.state.lock().activity()
     }
 
     pub fn requests(&self) -> Vec<Request> {

@@ -5,8 +5,10 @@ use std::sync::{
     atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
+use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 use slab::Slab;
+use tokio::{sync::watch, time::Instant};
 
 use super::{
     claim::Connection,
@@ -25,7 +27,13 @@ pub struct Ledger {
     max_requests: AtomicUsize,
     further_requests: AtomicUsize,
     is_short: AtomicBool,
+    /// The same, for those who wait for it to change.
+    shortage: watch::Sender<bool>,
     is_full: AtomicBool,
+    /// The networks whose unfinished heads have lately been cut, and when that last happened.
+    pub(super) cut_networks: Mutex<IntMap<u64, Instant>>,
+    /// Where answers line up while memory is full.
+    answer_queue: tokio::sync::Mutex<()>,
 }
 
 impl Ledger {
@@ -38,9 +46,27 @@ impl Ledger {
         self.is_short.load(Relaxed)
     }
 
+    pub fn watch_shortage(&self) -> watch::Receiver<bool> {
+        self.shortage.subscribe()
+    }
+
     /// Whether even what moves is being cut.
     pub fn is_full(&self) -> bool {
         self.is_full.load(Relaxed)
+    }
+
+    /// Whether a new connection of `holder`'s would only take the place of one that was just cut.
+    pub fn refuses_connection(&self, holder: Holder) -> bool {
+        self.is_full() && self.is_cutting(holder)
+    }
+
+    /// While memory is full, lets answers begin one at a time, with other work in between. Many
+    /// that arrive together then pass through one after another, and not all half-way at once.
+    pub async fn wait_for_answers_turn(&self) {
+        if self.is_full() {
+            let _first = self.answer_queue.lock().await;
+            tokio::task::yield_now().await;
+        }
     }
 
     /// Makes every request that still waits for its answer fail with a status.
@@ -52,14 +78,21 @@ impl Ledger {
         }
     }
 
+    pub(super) fn is_cutting(&self, holder: Holder) -> bool {
+        self.cut_networks.lock().contains_key(&holder.network)
+    }
+
     pub(super) fn all_connections(&self) -> Vec<Arc<Connection>> {
         self.connections.lock().iter().map(|(_, connection)| connection.clone()).collect()
     }
 
-    pub(super) fn publish(&self, pressure: &Pressure) {
-        self.max_requests.store(pressure.max_requests(), Relaxed);
-        self.further_requests.store(pressure.further_requests(), Relaxed);
-        self.is_short.store(pressure.calls_for(Step::CloseIdle), Relaxed);
+    pub(super) fn publish(&self, pressure: &Pressure, max_requests: usize, further: usize) {
+        self.max_requests.store(max_requests, Relaxed);
+        self.further_requests.store(further, Relaxed);
+        let is_short = pressure.calls_for(Step::CloseIdle);
+        if self.is_short.swap(is_short, Relaxed) != is_short {
+            self.shortage.send_replace(is_short);
+        }
         self.is_full.store(pressure.calls_for(Step::CutUnfinished), Relaxed);
     }
 

@@ -29,19 +29,21 @@ use crate::{
 
 /// Bytes a second that one worker can come to hold.
 const FASTEST_GROWTH: f64 = 1e9;
-const SHORTEST_SLEEP: Duration = Duration::from_millis(1);
+const SHORTEST_SLEEP: Duration = Duration::from_millis(2);
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 /// A connection that is used again sooner than this is not idle.
 const IDLE_AFTER: Duration = Duration::from_millis(100);
+/// Most connections have sent their first head within this time.
+const OPENING: Duration = Duration::from_millis(500);
+/// A network whose heads were cut is not given that time again for so long.
+const CUTTING_FOR: Duration = Duration::from_secs(10);
 /// Long enough for a handshake, or the next piece of a body, over a slow and distant link.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
 /// What is given up is gone within this time, if it can go at all.
 const FREED_WITHIN: Duration = Duration::from_millis(100);
 /// Slowed connections stay so for this long, so that their windows do not flap.
 const SLOWED_FOR: Duration = Duration::from_secs(1);
-/// A connection counts as flooded with this much unread input for each request that it carries.
-const FLOOD: usize = 16 * 1024;
 
 /// Typical sizes, beside socket buffers. They rank who holds most, and decide nothing else.
 const CONNECTION: usize = 32 * 1024;
@@ -56,6 +58,8 @@ struct Monitor<F> {
     /// Closes the gateway connections that have been idle for the given time.
     close_idle_upstreams: F,
     slowed_until: Instant,
+    /// How many requests there were when no further one fitted. `None` while one does.
+    exhausted_at: Option<usize>,
 }
 
 /// What a [`Holding`] stands for.
@@ -83,6 +87,7 @@ pub fn start_monitor(
         workers,
         close_idle_upstreams,
         slowed_until: Instant::now(),
+        exhausted_at: None,
     };
     monitor.at_rest = monitor.resident_bytes();
     let mut sleep = monitor.take_turn();
@@ -108,7 +113,8 @@ impl<F: Fn(Duration)> Monitor<F> {
             release_freed_pages();
             pressure = self.measure(in_sockets);
         }
-        LEDGER.publish(&pressure);
+        self.publish(&pressure);
+        LEDGER.cut_networks.lock().retain(|_, cut| now - *cut < CUTTING_FOR);
 
         if pressure.calls_for(Step::SlowLargest) {
             self.slowed_until = now + SLOWED_FOR;
@@ -120,8 +126,8 @@ impl<F: Fn(Duration)> Monitor<F> {
         }
 
         let seconds = pressure.headroom() as f64 / FASTEST_GROWTH / self.workers as f64;
-        // With very many connections, it still leaves half of its core to the workers.
-        Duration::from_secs_f64(seconds).max(now.elapsed()).clamp(SHORTEST_SLEEP, LONGEST_SLEEP)
+        // With very many connections, it still leaves most of its core to the workers.
+        Duration::from_secs_f64(seconds).max(2 * now.elapsed()).clamp(SHORTEST_SLEEP, LONGEST_SLEEP)
     }
 
     fn measure(&self, in_sockets: usize) -> Pressure {
@@ -135,6 +141,18 @@ impl<F: Fn(Duration)> Monitor<F> {
             taken: in_use.saturating_sub(self.at_rest),
             requests: LEDGER.requests.in_use(),
         }
+    }
+
+    /// Says how many requests may be under way, and how many more may come.
+    fn publish(&mut self, pressure: &Pressure) {
+        if pressure.max_requests() > pressure.requests && pressure.further_requests() > 0 {
+            self.exhausted_at = None;
+            return LEDGER.publish(pressure, pressure.max_requests(), pressure.further_requests());
+        }
+        // By the rule of fair shares, a last place goes only to a client that holds none. So the
+        // spare places are offered one at a time.
+        let exhausted_at = *self.exhausted_at.get_or_insert(pressure.requests);
+        LEDGER.publish(pressure, exhausted_at + pressure.spare_requests(), 1);
     }
 
     fn resident_bytes(&self) -> usize {
@@ -156,13 +174,18 @@ impl<F: Fn(Duration)> Monitor<F> {
                 && (is_short || totals.is_large(holding.holder))
             {
                 connection.socket.slow_down(*buffers);
+                if is_short && connection.needs_little_input() {
+                    connection.socket.squeeze();
+                } else {
+                    connection.socket.unsqueeze();
+                }
             }
         }
         if is_short {
             (self.close_idle_upstreams)(IDLE_AFTER);
         }
-        for index in shedding::choose(pressure, &holdings, &totals) {
-            give_up(&held[index], holdings[index].step);
+        for (index, step) in shedding::choose(pressure, &holdings, &totals) {
+            give_up(&held[index], holdings[index].holder, step, now);
         }
     }
 }
@@ -196,18 +219,15 @@ fn connection_holding(
 ) -> Holding {
     let (step, still_for) = match connection.activity() {
         Activity::Idle(since) if now - since >= IDLE_AFTER => (Some(Step::CloseIdle), now - since),
-        Activity::Idle(since) => (Some(Step::CutUnfinished), now - since),
-        Activity::Opening(since) => (Some(step_for_waiting(now - since)), now - since),
-        Activity::Needed if is_flooded(connection, buffers) => {
-            (Some(Step::IgnoreFlood), Duration::ZERO)
+        Activity::Idle(since) => (Some(Step::CloseAnswered), now - since),
+        // An honest crowd is about to finish its heads, and can then be told to come back.
+        Activity::Opening(since) if now - since < OPENING && !LEDGER.is_cutting(holder) => {
+            (Some(Step::CutOpening), now - since)
         }
+        Activity::Opening(since) => (Some(step_for_waiting(now - since)), now - since),
         Activity::Needed => (None, Duration::ZERO),
     };
     Holding { holder, bytes: CONNECTION + buffers.total(), step, still_for }
-}
-
-fn is_flooded(connection: &Connection, buffers: Buffers) -> bool {
-    connection.client().is_some() && buffers.unread >= FLOOD * connection.admitted().max(1)
 }
 
 fn request_holding(progress: &Progress, holder: Holder, now: Instant) -> Holding {
@@ -229,18 +249,18 @@ fn step_for_waiting(waited: Duration) -> Step {
     if waited >= STALLED_AFTER { Step::CutStalled } else { Step::CutUnfinished }
 }
 
-fn give_up(held: &Held<'_>, step: Option<Step>) {
+fn give_up(held: &Held<'_>, holder: Holder, step: Step, now: Instant) {
     let is_cut = match (held, step) {
-        (Held::Connection(connection, _), Some(Step::CloseIdle)) => {
+        (Held::Request(progress), _) => progress.give_up_for_memory(),
+        (Held::Connection(connection, _), Step::CloseIdle | Step::CloseAnswered) => {
             connection.evict();
             false
         }
-        (Held::Connection(connection, buffers), Some(Step::IgnoreFlood)) => {
-            connection.socket.ignore_input(buffers.unread);
-            true
+        (Held::Connection(connection, _), Step::CutUnfinished | Step::CutOpening) => {
+            LEDGER.cut_networks.lock().insert(holder.network, now);
+            connection.evict()
         }
         (Held::Connection(connection, _), _) => connection.evict(),
-        (Held::Request(progress), _) => progress.give_up_for_memory(),
     };
     if is_cut {
         METRICS.memory_cuts.inc();

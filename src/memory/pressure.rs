@@ -19,11 +19,13 @@ pub enum Step {
     CloseIdle,
     /// Cut what its own client has stalled.
     CutStalled,
+    /// Close connections as soon as they have been answered.
+    CloseAnswered,
     /// Cut any unfinished head or upload, and any large answer that waits for its client.
     CutUnfinished,
-    /// Stop listening to a client that floods a connection which cannot be closed.
-    IgnoreFlood,
-    /// As `CutUnfinished`, for the clients that hold little.
+    /// The same, for connections that have only just begun to open.
+    CutOpening,
+    /// The same, in the networks that have little unfinished.
     CutLittle,
 }
 
@@ -40,38 +42,48 @@ pub struct Pressure {
 impl Pressure {
     /// How much `step` should free. Zero if it is not called for.
     pub fn excess(&self, step: Step) -> usize {
-        // The mild steps also make room for answers that are yet to come.
-        let expected = self.taken + self.requests * PER_REQUEST / 2;
-        let (level, percent) = match step {
-            Step::SlowLargest => (expected, 30),
-            Step::CloseIdle => (expected, 45),
-            Step::CutStalled => (expected, 60),
-            Step::CutUnfinished => (self.taken, 70),
-            Step::IgnoreFlood => (self.taken, 80),
-            Step::CutLittle => (self.taken, 88),
-        };
-        level.saturating_sub(self.part(percent))
+        let over = |level: usize, percent| level.saturating_sub(self.part(percent));
+        let expected = self.expected();
+        match step {
+            // The mild steps make room early, for the answers that are yet to come.
+            Step::SlowLargest => over(expected, 30),
+            Step::CloseIdle => over(expected, 45),
+            Step::CutStalled => over(expected, 60),
+            Step::CloseAnswered => over(self.taken, 60).max(over(expected, 85)),
+            Step::CutUnfinished => over(self.taken, 70).max(over(expected, 102)),
+            Step::CutOpening => over(self.taken, 74),
+            Step::CutLittle => over(self.taken, 85),
+        }
     }
 
     pub fn calls_for(&self, step: Step) -> bool {
         self.excess(step) > 0
     }
 
-    /// So many requests fit, even if all their answers come at once and none is read.
+    /// So many requests fit, with those under way, even if all their answers come at once.
     pub fn max_requests(&self) -> usize {
-        self.room / PER_REQUEST
+        let further = self.room.saturating_sub(self.expected()) / PER_REQUEST;
+        (self.requests + further).min(self.room / PER_REQUEST)
     }
 
-    /// So many more fit beside what is in use. The last one goes only to a client that has none,
-    /// and is on offer for longer.
+    /// So many more could become transfers, beside what is in use.
     pub fn further_requests(&self) -> usize {
-        let for_newcomers = usize::from(self.taken < self.part(97));
-        (self.part(90).saturating_sub(self.taken) / FREE_PER_REQUEST).max(for_newcomers)
+        self.part(90).saturating_sub(self.taken) / FREE_PER_REQUEST
+    }
+
+    /// So many more still get in when none fits, one for each client that has no request.
+    pub fn spare_requests(&self) -> usize {
+        if self.taken < self.part(95) { self.room / PER_REQUEST / 32 } else { 0 }
     }
 
     /// How much more may be taken before the harsh steps begin.
     pub fn headroom(&self) -> usize {
         self.part(70).saturating_sub(self.taken)
+    }
+
+    /// With the answers that are yet to come. Small buffers keep half of each at its gateway.
+    fn expected(&self) -> usize {
+        self.taken + self.requests * PER_REQUEST / 2
     }
 
     fn part(&self, percent: usize) -> usize {

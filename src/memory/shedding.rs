@@ -9,7 +9,7 @@ use nohash_hasher::IntMap;
 use super::pressure::{Pressure, Step};
 use crate::limit::Holder;
 
-/// What a wallet holds with a connection or two, and a small request on each.
+/// What a few wallets hold while they connect and send a small request.
 const LITTLE: usize = 256 * 1024;
 
 /// A connection or a request, as it stood at one moment.
@@ -27,6 +27,8 @@ pub struct Holding {
 pub struct Totals {
     clients: IntMap<u64, usize>,
     networks: IntMap<u64, usize>,
+    /// The part of that in each network which may be given up.
+    unfinished: IntMap<u64, usize>,
     per_network: usize,
 }
 
@@ -34,12 +36,16 @@ impl Totals {
     pub fn of(holdings: &[Holding]) -> Self {
         let mut clients = IntMap::default();
         let mut networks: IntMap<u64, usize> = IntMap::default();
+        let mut unfinished = IntMap::default();
         for holding in holdings {
             *clients.entry(holding.holder.client).or_default() += holding.bytes;
             *networks.entry(holding.holder.network).or_default() += holding.bytes;
+            if holding.step.is_some() {
+                *unfinished.entry(holding.holder.network).or_default() += holding.bytes;
+            }
         }
         let per_network = networks.values().sum::<usize>() / networks.len().max(1);
-        Self { clients, networks, per_network }
+        Self { clients, networks, unfinished, per_network }
     }
 
     /// Whether its network holds at least as much as the average one.
@@ -49,12 +55,12 @@ impl Totals {
 
     /// The step that takes `holding`. Newcomers are spared when others have filled the memory.
     fn step_for(&self, holding: &Holding) -> Option<Step> {
-        match holding.step? {
-            Step::CutUnfinished if self.held_by(holding.holder).1 <= LITTLE => {
-                Some(Step::CutLittle)
-            }
-            step => Some(step),
+        let step = holding.step?;
+        let unfinished = self.unfinished.get(&holding.holder.network).copied().unwrap_or(0);
+        if step >= Step::CutUnfinished && unfinished <= LITTLE {
+            return Some(Step::CutLittle);
         }
+        Some(step)
     }
 
     /// What its network holds, and then what it holds itself.
@@ -65,8 +71,8 @@ impl Totals {
     }
 }
 
-/// Indices into `holdings` of those to give up.
-pub fn choose(pressure: &Pressure, holdings: &[Holding], totals: &Totals) -> Vec<usize> {
+/// Indices into `holdings` of those to give up, each with the step that takes it.
+pub fn choose(pressure: &Pressure, holdings: &[Holding], totals: &Totals) -> Vec<(usize, Step)> {
     let mut candidates = Vec::new();
     for (index, holding) in holdings.iter().enumerate() {
         if let Some(step) = totals.step_for(holding)
@@ -83,7 +89,7 @@ pub fn choose(pressure: &Pressure, holdings: &[Holding], totals: &Totals) -> Vec
     for (step, _, _, index) in candidates {
         if freed < pressure.excess(step) {
             freed += holdings[index].bytes;
-            chosen.push(index);
+            chosen.push((index, step));
         }
     }
     chosen
@@ -100,8 +106,8 @@ mod tests {
         None,
         Some(Step::CloseIdle),
         Some(Step::CutStalled),
+        Some(Step::CloseAnswered),
         Some(Step::CutUnfinished),
-        Some(Step::IgnoreFlood),
     ];
 
     fn random_scene(random: &mut Rng) -> (Pressure, Vec<Holding>) {
@@ -125,12 +131,12 @@ mod tests {
             let (pressure, holdings) = random_scene(&mut Rng::with_seed(seed));
             let totals = Totals::of(&holdings);
             let chosen = choose(&pressure, &holdings, &totals);
-            for victim in chosen.iter().map(|&index| holdings[index]) {
+            for victim in chosen.iter().map(|&(index, _)| holdings[index]) {
                 let step = totals.step_for(&victim);
                 assert!(step.is_some_and(|step| pressure.calls_for(step)), "seed {seed}");
                 harshest = harshest.max(step);
                 for (index, spared) in holdings.iter().enumerate() {
-                    if spared.step.is_none() || chosen.contains(&index) {
+                    if spared.step.is_none() || chosen.iter().any(|one| one.0 == index) {
                         continue;
                     }
                     let spared_step = totals.step_for(spared);
@@ -149,9 +155,8 @@ mod tests {
             let (pressure, holdings) = random_scene(&mut Rng::with_seed(seed));
             let totals = Totals::of(&holdings);
             let mut chosen = choose(&pressure, &holdings, &totals);
-            let Some(last) = chosen.pop() else { continue };
-            let freed: usize = chosen.iter().map(|&index| holdings[index].bytes).sum();
-            let step = totals.step_for(&holdings[last]).unwrap();
+            let Some((_, step)) = chosen.pop() else { continue };
+            let freed: usize = chosen.iter().map(|&(index, _)| holdings[index].bytes).sum();
             assert!(freed < pressure.excess(step), "seed {seed}");
         }
     }

@@ -15,6 +15,7 @@ use super::{
 use crate::{
     config::RouteLimits,
     failure::{Failure, UpstreamError},
+    memory::LEDGER,
     upstream::{Download, Upload},
     wire::{
         body::IncomingBody,
@@ -47,6 +48,7 @@ impl Exchange {
             Ok(response) => response.into_parts(),
             Err(failure) => return self.refuse(failure),
         };
+        LEDGER.wait_for_answers_turn().await;
         progress.touch();
         self.permit.resource.note_answer(&head);
         let Responder { added_headers, mut outcome } = self.responder;
@@ -75,7 +77,6 @@ impl Exchange {
             true => upload.await_first_piece().await?,
             false => upload.gather().await?,
         }
-        progress.begin_delivery()?;
         let length = upload.length();
         let add_headers = |headers: &mut HeaderMap| self.head.write_to(headers, length);
         let response =

@@ -44,11 +44,16 @@ impl Relayed {
         self.poll_download(cx)
     }
 
-    /// For an answer that its client does not take. If it declares no length, this reads on until
-    /// it shows whether it is small, since only a large one may be given up for memory.
+    /// For an answer that its client does not take. If it declares no length, this finds out
+    /// whether it is large, since only a large one may be given up for memory.
     pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
-        while self.download.body.declared_length().is_none()
-            && self.download.body.received() <= SMALL_ANSWER
+        if self.download.body.declared_length().is_some() {
+            return;
+        }
+        if let Some(arrived) = self.download.body.watch_arrived(cx) {
+            return self.download.progress.record_answer_length(arrived);
+        }
+        while self.download.body.received() <= SMALL_ANSWER
             && let Poll::Ready(Ok(Some(piece))) = self.poll_download(cx)
         {
             self.ahead.extend_from_slice(&piece);

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     client_id::Peer,
     limit::{Holder, SharePermit},
-    memory::ConnectionClaim,
+    memory::{ConnectionClaim, LEDGER},
     telemetry::{GaugeGuard, METRICS, Notice},
     wire::{socket::Socket, stream::Stream},
 };
@@ -126,6 +126,10 @@ fn assign(
     if server.connections.held_by(holder) >= active.settings.max_connections_per_client {
         Notice::ClientConnectionLimit.log();
         return refuse("max_connections_per_client");
+    }
+    if LEDGER.refuses_connection(holder) {
+        Notice::MemoryLimit.log();
+        return refuse("max_memory");
     }
     if !permit.assign(server.max_connections, holder) {
         Notice::ConnectionLimit.log();

@@ -25,8 +25,12 @@ use super::{
 use crate::{
     client_id::{self, Peer},
     config::{self, ListenAddress, ListenerTls},
+    memory::LEDGER,
     telemetry::log::Throttle,
-    wire::socket::{Socket, limit_unsent},
+    wire::{
+        descriptor::{squeeze_new_connections, unsqueeze_new_connections},
+        socket::{Socket, limit_unsent},
+    },
 };
 
 const MAX_BACKLOG: usize = 8192;
@@ -109,7 +113,12 @@ impl Listener {
                 connection::start(&acceptor, socket, peer);
             }
         };
-        server.drain.run_until_cancelled(accepting).await;
+        tokio::select! {
+            biased;
+            () = server.drain.cancelled() => {}
+            () = self.socket.follow_memory() => {}
+            () = accepting => {}
+        }
         // Connections that the kernel has completed would be reset with the listener.
         for _ in 0..MAX_BACKLOG {
             let Some(Ok((socket, peer))) =
@@ -128,6 +137,19 @@ impl Listener {
 }
 
 impl Bound {
+    /// Keeps what waits in the accept queue small, whenever memory is short.
+    async fn follow_memory(&self) {
+        let Bound::Tcp(listener) = self else { return std::future::pending().await };
+        let mut is_short = LEDGER.watch_shortage();
+        while is_short.changed().await.is_ok() {
+            if *is_short.borrow() {
+                squeeze_new_connections(listener);
+            } else {
+                unsqueeze_new_connections(listener);
+            }
+        }
+    }
+
     async fn accept(&self) -> io::Result<(Socket, Peer)> {
         match self {
             Bound::Tcp(listener) => client_id::accept(listener).await,

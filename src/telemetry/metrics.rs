@@ -135,7 +135,9 @@ impl Metrics {
         for result in ["success", "failure"] {
             metrics.reloads.get_or_create_owned(&[("result", result)]);
         }
-        for reason in ["max_connections", "max_connections_per_client", "proxy_protocol"] {
+        for reason in
+            ["max_connections", "max_connections_per_client", "max_memory", "proxy_protocol"]
+        {
             metrics.connections_refused.get_or_create_owned(&[("reason", reason)]);
         }
         metrics

@@ -25,7 +25,7 @@ use super::{
 use crate::{
     config::Transport,
     failure::UpstreamError,
-    memory::ConnectionClaim,
+    memory::{ConnectionClaim, LEDGER},
     telemetry::{GaugeGuard, METRICS},
     wire::{SEND_BUFFER, body::IncomingBody, descriptor::Descriptor, stream::Stream, url::Url},
 };
@@ -141,9 +141,9 @@ impl Connection {
         let _ = self.sender.ready().await;
     }
 
-    /// `None` if its buffers were shrunk while memory was short, and there is room again.
+    /// `None` if its memory is needed at once, or if its buffers were shrunk and there is room again.
     pub fn into_idle(self) -> Option<Self> {
-        if self.socket.upgrade()?.is_needlessly_slow() {
+        if LEDGER.is_full() || self.socket.upgrade()?.is_needlessly_slow() {
             return None;
         }
         self.clock.restart(Instant::now());

@@ -81,7 +81,7 @@ impl Connection {
         idle_timeout: &IdleTimeout,
         deadline: Instant,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let claim = ConnectionClaim::for_gateway(stream.socket());
+        let claim = ConnectionClaim::for_shared_gateway(stream.socket());
         let window = StreamWindow::new(claim.socket());
         let started = timeout_at(deadline, handshake(stream, &window)).await;
         let (sender, driver) = started.map_err(|_| UpstreamError::ConnectTimeout)??;

@@ -28,7 +28,10 @@ pub async fn send(
     let progress = upload.progress.clone();
     let (mut attempts, mut refusals) = (0, 0);
     loop {
-        let sent = match pool.check_out().await? {
+        let checkout = pool.check_out().await?;
+        // The caller finds the real cause in `progress`.
+        progress.begin_delivery().map_err(|_| UpstreamError::Terminated)?;
+        let sent = match checkout {
             Checkout::Http1(mut connection) => {
                 (connection.send(method, url, &add_headers, upload).await)
                     .map(|response| (response, InUse::Http1(connection)))

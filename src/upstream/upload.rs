@@ -160,6 +160,11 @@ impl Upload {
         while self.unsent.len() < length && !self.source.has_ended() {
             // A short piece could pin a whole read buffer while the client dawdles.
             let latest = std::mem::take(&mut self.unsent.latest);
+            if self.unsent.earlier.is_empty() && !latest.is_empty() {
+                // Growing by itself, the buffer would end up to twice as large as the message.
+                let declared = self.source.declared_length().unwrap_or(0);
+                self.unsent.earlier.reserve(declared.min(length as u64) as usize);
+            }
             self.unsent.earlier.extend_from_slice(&latest);
             self.unsent.latest = ready!(self.poll_source(cx))?.unwrap_or_default();
         }

@@ -70,6 +70,15 @@ impl IncomingBody {
         self.ended
     }
 
+    /// How much has arrived, read or not. Over HTTP/1 that shows only by reading it.
+    pub fn watch_arrived(&self, cx: &mut Context<'_>) -> Option<u64> {
+        match &self.source {
+            Source::Http1(_) => None,
+            Source::Http2(queue) => Some(self.received + queue.watch_length(cx) as u64),
+            Source::Whole(bytes) => Some(self.received + bytes.len() as u64),
+        }
+    }
+
     /// The next piece, which is never empty.
     pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Truncated>> {
         while !self.ended {

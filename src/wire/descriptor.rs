@@ -2,28 +2,31 @@
 //! monitor, which measures its buffers and may shrink them.
 
 use std::{
-    io::{self, IoSlice, Read},
+    io::{self, IoSlice},
     net::Shutdown,
     os::fd::OwnedFd,
-    sync::atomic::{
-        AtomicBool,
-        Ordering::{Relaxed, SeqCst},
-    },
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use nix::{getsockopt_impl, libc, sockopt_impl, sys::socket::getsockopt};
+use nix::{
+    getsockopt_impl, libc, setsockopt_impl, sockopt_impl,
+    sys::socket::{getsockopt, setsockopt},
+};
 use socket2::SockRef;
 use tokio::{
     io::{Interest, ReadBuf},
-    net::{TcpStream, UnixStream},
+    net::{TcpListener, TcpStream, UnixStream},
 };
 
-/// The size that a large buffer is cut down to. Linux starts a receive buffer at this size.
-const SMALL_BUFFER: usize = 128 * 1024;
+/// The size that a large buffer is cut down to. Linux doubles the sizes that it is given.
+const SMALL_BUFFER: usize = 256 * 1024;
+/// With a receive buffer of this size, most of even a small message waits at its sender.
+const TINY_BUFFER: usize = 32 * 1024;
 
 sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [i32; 8]);
+sockopt_impl!(WindowClamp, SetOnly, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, usize);
 
 pub struct Descriptor {
     stream: TcpStream,
@@ -31,8 +34,8 @@ pub struct Descriptor {
     is_slowed: AtomicBool,
     /// A buffer was cut down. Linux does not tune it again.
     is_shrunk: AtomicBool,
-    /// Whatever the peer sends is dropped from now on.
-    ignores_input: AtomicBool,
+    /// Its receive buffer is at `TINY_BUFFER`.
+    is_squeezed: AtomicBool,
 }
 
 /// What the kernel holds for one socket, in bytes and with its own overhead.
@@ -60,7 +63,7 @@ impl Descriptor {
             stream,
             is_slowed: AtomicBool::new(false),
             is_shrunk: AtomicBool::new(false),
-            ignores_input: AtomicBool::new(false),
+            is_squeezed: AtomicBool::new(false),
         }
     }
 
@@ -79,13 +82,10 @@ impl Descriptor {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let filled = buffer.filled().len();
         loop {
             ready!(self.stream.poll_read_ready(cx))?;
             match self.try_read(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                // Asked after the read, so that no bytes from behind a gap are ever passed on.
-                Ok(1..) if self.ignores_input.load(SeqCst) => buffer.set_filled(filled),
                 result => return Poll::Ready(result.map(drop)),
             }
         }
@@ -150,18 +150,32 @@ impl Descriptor {
     /// Cuts down those of its `buffers` that have grown large. Nothing in them is lost.
     pub fn slow_down(&self, buffers: Buffers) {
         self.is_slowed.store(true, Relaxed);
-        // Linux doubles the size that it is given.
-        if buffers.max_unread > 2 * SMALL_BUFFER {
+        if buffers.max_unread > SMALL_BUFFER {
             let _ = self.options().set_recv_buffer_size(SMALL_BUFFER / 2);
             self.is_shrunk.store(true, Relaxed);
         }
-        if buffers.unsent > 2 * SMALL_BUFFER {
+        if buffers.unsent > SMALL_BUFFER {
             let _ = self.options().set_send_buffer_size(SMALL_BUFFER / 2);
             self.is_shrunk.store(true, Relaxed);
         }
     }
 
+    /// Leaves the peer little room to send into, so that many peers cannot fill memory at once.
+    pub fn squeeze(&self) {
+        if !self.is_squeezed.swap(true, Relaxed) {
+            let _ = self.options().set_recv_buffer_size(TINY_BUFFER / 2);
+            self.is_shrunk.store(true, Relaxed);
+        }
+    }
+
+    pub fn unsqueeze(&self) {
+        if self.is_squeezed.swap(false, Relaxed) {
+            let _ = self.options().set_recv_buffer_size(SMALL_BUFFER / 2);
+        }
+    }
+
     pub fn speed_up(&self) {
+        self.unsqueeze();
         self.is_slowed.store(false, Relaxed);
     }
 
@@ -169,18 +183,13 @@ impl Descriptor {
         self.is_slowed.load(Relaxed)
     }
 
+    pub fn is_squeezed(&self) -> bool {
+        self.is_squeezed.load(Relaxed)
+    }
+
     /// Whether a new connection would be faster than this one.
     pub fn is_needlessly_slow(&self) -> bool {
         self.is_shrunk.load(Relaxed) && !self.is_slowed()
-    }
-
-    /// Drops the `unread` bytes that the peer has sent, and all that it sends later. The other
-    /// direction stays open.
-    pub fn ignore_input(&self, unread: usize) {
-        self.ignores_input.store(true, SeqCst);
-        let socket = self.options();
-        let _ = socket.set_recv_buffer_size(0);
-        let _ = io::copy(&mut (&*socket).take(unread as u64), &mut io::sink());
     }
 
     /// A read that leaves room in the buffer has emptied the socket. Telling Tokio so, by way of
@@ -200,4 +209,15 @@ impl Descriptor {
     fn options(&self) -> SockRef<'_> {
         SockRef::from(&self.stream)
     }
+}
+
+/// Leaves new connections little room to send into. Until they are accepted, nothing else can
+/// measure or limit what they hold.
+pub fn squeeze_new_connections(listener: &TcpListener) {
+    let _ = setsockopt(listener, WindowClamp, &(TINY_BUFFER / 2));
+}
+
+pub fn unsqueeze_new_connections(listener: &TcpListener) {
+    const LARGEST_WINDOW: usize = 1 << 30;
+    let _ = setsockopt(listener, WindowClamp, &LARGEST_WINDOW);
 }

@@ -77,8 +77,8 @@ impl Snapshot {
         match (self.stage, self.upload) {
             (Stage::Tunnel, _) => None,
             (Stage::Answering, _) if self.answer_length > SMALL_ANSWER => Some(HeldUpBy::Client),
-            (Stage::Withheld, _) | (_, UploadState::AwaitingClient) => Some(HeldUpBy::Client),
-            (_, UploadState::AwaitingGateway) => Some(HeldUpBy::Gateway),
+            (_, UploadState::AwaitingClient) => Some(HeldUpBy::Client),
+            (Stage::Withheld, _) | (_, UploadState::AwaitingGateway) => Some(HeldUpBy::Gateway),
             (_, UploadState::Complete | UploadState::Failed(_)) => None,
         }
     }
@@ -119,6 +119,7 @@ impl Progress {
     pub fn begin_delivery(&self) -> Result<(), Failure> {
         let mut state = self.0.state.lock();
         if let Some(failure) = state.given_up {
+            state.upload = UploadState::Failed(failure);
             return Err(failure);
         }
         state.stage = Stage::AwaitingAnswer;
@@ -153,6 +154,11 @@ impl Progress {
         state.stage = Stage::Answering;
         state.answer_bytes = answer_bytes;
         state.answer_length = declared_length.unwrap_or(answer_bytes);
+    }
+
+    /// Notes that the answer has at least `length` bytes.
+    pub fn record_answer_length(&self, length: u64) {
+        self.0.state.lock().answer_length = length;
     }
 
     pub fn upload_is_complete(&self) -> bool {

@@ -70,6 +70,13 @@ impl RecvQueue {
         queue
     }
 
+    /// How many bytes wait here. The task is woken when more arrive.
+    pub fn watch_length(&self, cx: &mut Context<'_>) -> usize {
+        let mut shared = self.shared.lock();
+        shared.reader = Some(cx.waker().clone());
+        shared.length
+    }
+
     /// The next piece, and whether it is the last. A piece of `missing` bytes would complete
     /// the declared length, so it waits for the stream's end too: an HTTP/1.1 peer could not be
     /// shown a reset after it.

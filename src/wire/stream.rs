@@ -15,6 +15,8 @@ use super::socket::{Socket, hand_over, prepend};
 
 /// rustls asks for this much at a time.
 const TLS_READ: usize = 4096;
+/// Just under hyper's first buffer, which it doubles whenever a read fills it.
+const SQUEEZED_READ: usize = 8000;
 
 pub struct Stream {
     inner: Either<Socket, Box<TlsStream<Socket>>>,
@@ -90,6 +92,14 @@ impl AsyncRead for Stream {
             && tls.get_ref().1.wants_read()
         {
             ready!(self.socket().poll_readable(cx))?;
+        }
+        if self.socket().descriptor().is_squeezed() {
+            let most = buffer.remaining().min(SQUEEZED_READ);
+            let mut part = ReadBuf::new(buffer.initialize_unfilled_to(most));
+            ready!(Pin::new(&mut self.inner).poll_read(cx, &mut part))?;
+            let length = part.filled().len();
+            buffer.advance(length);
+            return Poll::Ready(Ok(()));
         }
         let mut before = buffer.remaining();
         ready!(Pin::new(&mut self.inner).poll_read(cx, buffer))?;

@@ -219,7 +219,9 @@ async fn what_a_client_stalls_is_cut_and_what_was_delivered_is_not() {
     ];
     for (what, count, bytes) in stalls {
         println!("unfinished or unread {what}");
-        let scene = Scene::start(Wire::Http2Tls, "").await;
+        // An HTTP/2 gateway is kept from sending enough to show that such an answer is large.
+        let gateway_wire = if what.ends_with("length") { Wire::Http1 } else { Wire::Http2Tls };
+        let scene = Scene::start(gateway_wire, "").await;
         // They share the abuser's address, as wallets behind one router would.
         let payments =
             vec![scene.pay(Wire::Http1, ABUSER).await, scene.pay(Wire::Http2, ABUSER).await];
