@@ -119,6 +119,7 @@ tests:
       - { series: 'oblivious_relay_certificate_not_before_timestamp_seconds{instance="b", certificate="due"}', values: -259200x30 }
       - { series: 'oblivious_relay_memory_cuts_total{instance="a"}', values: 0x15 40x15 }
       - { series: 'oblivious_relay_memory_cuts_total{instance="b"}', values: 40x30 }
+      - { series: 'oblivious_relay_errors_total{instance="c", route="r", cause="memory_short"}', values: 1x15 40x15 }
     alert_rule_test:
       - alertname: ObliviousRelayCertificateExpiring
         eval_time: 20m
@@ -130,4 +131,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations:
-              summary: a cuts connections to stay within limits.max_memory. This is an attack, or the limit is too low.
+              summary: a cuts or refuses requests to stay within limits.max_memory. This is an attack, or the limit is too low.
+          - exp_labels: { severity: warning, instance: c }
+            exp_annotations:
+              summary: c cuts or refuses requests to stay within limits.max_memory. This is an attack, or the limit is too low.

@@ -58,10 +58,12 @@ groups:
           summary: "{{ $labels.instance }} uses over 80% of limits.max_connections."
 
       - alert: ObliviousRelayMemoryLimit
-        expr: increase(oblivious_relay_memory_cuts_total[10m]) > 0
+        expr: |
+          increase(oblivious_relay_memory_cuts_total[10m]) > 0
+            or sum without (route, cause) (increase(oblivious_relay_errors_total{cause="memory_short"}[10m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} cuts connections to stay within limits.max_memory. This is an attack, or the limit is too low."
+          summary: "{{ $labels.instance }} cuts or refuses requests to stay within limits.max_memory. This is an attack, or the limit is too low."
 
       - alert: ObliviousRelayReloadFailed
         expr: oblivious_relay_last_reload_successful == 0
