@@ -18,11 +18,18 @@ use super::{LEDGER, pressure::PER_REQUEST};
 use crate::{
     failure::Failure,
     limit::{Holder, SharePermit},
-    wire::{descriptor::Descriptor, progress::Progress, socket::Socket},
+    wire::{
+        SMALL_ANSWER,
+        descriptor::Descriptor,
+        progress::{Progress, UploadState},
+        socket::Socket,
+    },
 };
 
 /// What the buffers of both legs hold of a large upload, at their small size.
 const LARGE_UPLOAD: u64 = 384 * 1024;
+/// So many requests have been given more room between them than their socket can fill.
+const MANY_REQUESTS: usize = 8;
 
 /// Keeps a connection in the ledger, and its socket open.
 pub struct ConnectionClaim {
@@ -54,6 +61,8 @@ struct State {
     /// What the connection does when it has no request.
     activity: Activity,
     requests: Slab<Request>,
+    /// The room of finished requests whose answers the kernel still holds.
+    unsent: Vec<SharePermit>,
     /// Whether a request of its was ever admitted, so that its buffers may hold an answer.
     has_relayed: bool,
     is_evicted: bool,
@@ -63,6 +72,8 @@ struct State {
 pub(super) enum Activity {
     /// The client owes the rest of a handshake or a head, which began at this time.
     Opening(Instant),
+    /// The same, with so much of a head already here that it is no ordinary one.
+    LargeHead(Instant),
     /// Its last request ended at this time.
     Idle(Instant),
     /// It is not to be evicted.
@@ -103,6 +114,7 @@ impl ConnectionClaim {
             is_shared: true,
             activity,
             requests: Slab::new(),
+            unsent: Vec::new(),
             has_relayed: false,
             is_evicted: false,
         });
@@ -142,6 +154,16 @@ impl ConnectionClaim {
         let mut state = self.connection.state.lock();
         state.activity = Activity::Opening(Instant::now());
         state.is_evicted = false;
+    }
+
+    /// The head that is under way has turned out larger than any that a wallet sends.
+    pub fn note_large_head(&self) {
+        let mut state = self.connection.state.lock();
+        match state.activity {
+            Activity::Opening(since) => state.activity = Activity::LargeHead(since),
+            Activity::Idle(_) => state.activity = Activity::LargeHead(Instant::now()),
+            Activity::LargeHead(_) | Activity::Needed => {}
+        }
     }
 
     /// What is left to write may be the end of an answer, so that gets its time.
@@ -192,7 +214,9 @@ impl RequestClaim {
 
     /// Takes room for the request and its answer out of `client`'s share, or refuses it.
     pub fn admit(&self, client: Holder, body_length: Option<u64>) -> Result<(), Failure> {
-        let size = 1 + body_length.unwrap_or(0).min(LARGE_UPLOAD) as usize / PER_REQUEST;
+        // A body passes through the buffers of both legs.
+        let buffered = body_length.unwrap_or(0).saturating_mul(2).min(LARGE_UPLOAD);
+        let size = 1 + buffered as usize / PER_REQUEST;
         let permit = LEDGER.try_admit(client, size).ok_or(Failure::MemoryShort)?;
         let _ = self.permit.set(permit);
         let mut state = self.connection.state.lock();
@@ -208,6 +232,10 @@ impl Drop for RequestClaim {
     fn drop(&mut self) {
         let mut state = self.connection.state.lock();
         state.requests.try_remove(self.slot);
+        // Or a client could fill memory with answers that it does not read, one after another.
+        if LEDGER.is_short() && self.connection.socket.buffers().has_backlog() {
+            state.unsent.extend(self.permit.take());
+        }
         if state.requests.is_empty() && !matches!(state.activity, Activity::Needed) {
             state.activity = Activity::Idle(Instant::now());
         }
@@ -219,10 +247,20 @@ impl Connection {
         self.state.lock().client
     }
 
-    /// Whether it serves one client, with few requests.
+    /// Whether it serves one client, with few requests and no large transfer. With large packets,
+    /// as on loopback, the smallest buffer would all but stop a transfer.
     pub fn needs_little_input(&self) -> bool {
         let state = self.state.lock();
-        !state.is_shared && state.requests.len() < 8
+        if state.is_shared || state.requests.len() >= MANY_REQUESTS {
+            return false;
+        }
+        if state.client.is_none() {
+            return self.socket.read_while_squeezed() <= 2 * SMALL_ANSWER;
+        }
+        !state.requests.iter().any(|(_, request)| {
+            let snapshot = request.progress.snapshot();
+            snapshot.uploaded > SMALL_ANSWER && snapshot.upload != UploadState::Complete
+        })
     }
 
     pub fn activity(&self) -> Activity {
@@ -231,6 +269,14 @@ impl Connection {
 
     pub fn requests(&self) -> Vec<Request> {
         self.state.lock().requests.iter().map(|(_, request)| request.clone()).collect()
+    }
+
+    /// Gives back the room of the answers that the client has taken by now.
+    pub fn release_sent(&self) {
+        let mut state = self.state.lock();
+        if !state.unsent.is_empty() && !self.socket.buffers().has_backlog() {
+            state.unsent = Vec::new();
+        }
     }
 
     /// Tells the connection to close, unless it is needed by now. True if this call did so.

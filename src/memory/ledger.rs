@@ -14,7 +14,10 @@ use super::{
     claim::Connection,
     pressure::{Pressure, Step},
 };
-use crate::limit::{Holder, SharePermit, Shares};
+use crate::{
+    limit::{Holder, SharePermit, Shares},
+    wire::SMALL_ANSWER,
+};
 
 pub static LEDGER: LazyLock<Ledger> = LazyLock::new(Ledger::default);
 
@@ -32,13 +35,22 @@ pub struct Ledger {
     is_full: AtomicBool,
     /// The networks whose unfinished heads have lately been cut, and when that last happened.
     pub(super) cut_networks: Mutex<IntMap<u64, Instant>>,
-    /// Where answers line up while memory is full.
+    /// Where answers line up while memory is short.
     answer_queue: tokio::sync::Mutex<()>,
 }
 
 impl Ledger {
     pub fn set_max_memory(&self, max_memory: usize) {
         self.max_memory.store(max_memory, Relaxed);
+    }
+
+    /// Any crowd of wallets that fits in memory also fits in an accept queue of this length.
+    pub fn max_accept_queue(&self) -> usize {
+        match self.max_memory.load(Relaxed) {
+            // The tools have no limit.
+            0 => usize::MAX,
+            max_memory => max_memory / SMALL_ANSWER as usize,
+        }
     }
 
     /// Whether idle connections are being closed, and all buffers kept small.
@@ -60,10 +72,10 @@ impl Ledger {
         self.is_full() && self.is_cutting(holder)
     }
 
-    /// While memory is full, lets answers begin one at a time, with other work in between. Many
+    /// While memory is short, lets answers begin one at a time, with other work in between. Many
     /// that arrive together then pass through one after another, and not all half-way at once.
     pub async fn wait_for_answers_turn(&self) {
-        if self.is_full() {
+        if self.is_short() {
             let _first = self.answer_queue.lock().await;
             tokio::task::yield_now().await;
         }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{
     LEDGER,
-    claim::{Activity, Connection},
+    claim::{Activity, Connection, Request},
     pressure::{Pressure, Step},
     process::{Resident, release_freed_pages},
     shedding::{self, Holding, Totals},
@@ -23,7 +23,7 @@ use crate::{
     telemetry::{METRICS, Notice},
     wire::{
         descriptor::Buffers,
-        progress::{HeldUpBy, Progress},
+        progress::{HeldUpBy, Progress, Sizing, Stage},
     },
 };
 
@@ -44,6 +44,8 @@ const STALLED_AFTER: Duration = Duration::from_secs(2);
 const FREED_WITHIN: Duration = Duration::from_millis(100);
 /// Slowed connections stay so for this long, so that their windows do not flap.
 const SLOWED_FOR: Duration = Duration::from_secs(1);
+/// So many answers may be read on at once, to learn their size.
+const SIZED_AT_ONCE: usize = 16;
 
 /// Typical sizes, beside socket buffers. They rank who holds most, and decide nothing else.
 const CONNECTION: usize = 32 * 1024;
@@ -108,6 +110,10 @@ impl<F: Fn(Duration)> Monitor<F> {
         let buffers: Vec<_> = connections.iter().map(|one| one.socket.buffers()).collect();
         let in_sockets = buffers.iter().map(Buffers::total).sum();
 
+        for connection in &connections {
+            connection.release_sent();
+        }
+
         let mut pressure = self.measure(in_sockets);
         if pressure.calls_for(Step::SlowLargest) {
             release_freed_pages();
@@ -152,7 +158,8 @@ impl<F: Fn(Duration)> Monitor<F> {
         // By the rule of fair shares, a last place goes only to a client that holds none. So the
         // spare places are offered one at a time.
         let exhausted_at = *self.exhausted_at.get_or_insert(pressure.requests);
-        LEDGER.publish(pressure, exhausted_at + pressure.spare_requests(), 1);
+        let further = usize::from(pressure.has_room_for_newcomers());
+        LEDGER.publish(pressure, exhausted_at + pressure.spare_requests(), further);
     }
 
     fn resident_bytes(&self) -> usize {
@@ -184,6 +191,9 @@ impl<F: Fn(Duration)> Monitor<F> {
         if is_short {
             (self.close_idle_upstreams)(IDLE_AFTER);
         }
+        if pressure.calls_for(Step::CutStalled) {
+            size_up_one_answer(&held, &holdings);
+        }
         for (index, step) in shedding::choose(pressure, &holdings, &totals) {
             give_up(&held[index], holdings[index].holder, step, now);
         }
@@ -204,7 +214,7 @@ fn survey<'a>(
         held.push(Held::Connection(connection, buffers));
         for request in connection.requests() {
             let holder = request.client.unwrap_or(holder);
-            holdings.push(request_holding(&request.progress, holder, now));
+            holdings.push(request_holding(&request, holder, now));
             held.push(Held::Request(request.progress));
         }
     }
@@ -224,18 +234,26 @@ fn connection_holding(
         Activity::Opening(since) if now - since < OPENING && !LEDGER.is_cutting(holder) => {
             (Some(Step::CutOpening), now - since)
         }
-        Activity::Opening(since) => (Some(step_for_waiting(now - since)), now - since),
+        Activity::Opening(since) | Activity::LargeHead(since) => {
+            (Some(step_for_waiting(now - since)), now - since)
+        }
         Activity::Needed => (None, Duration::ZERO),
     };
     Holding { holder, bytes: CONNECTION + buffers.total(), step, still_for }
 }
 
-fn request_holding(progress: &Progress, holder: Holder, now: Instant) -> Holding {
-    let snapshot = progress.snapshot();
+fn request_holding(request: &Request, holder: Holder, now: Instant) -> Holding {
+    let snapshot = request.progress.snapshot();
+    let is_admitted = request.client.is_some();
     let still_for = now - snapshot.moved;
+    let is_small_and_new = snapshot.stage == Stage::Withheld
+        && snapshot.uploaded <= REQUEST as u64
+        && still_for < STALLED_AFTER;
     let step = match snapshot.held_up_by() {
         // Its last frames are stuck, so it must not be counted on to free anything.
         _ if snapshot.given_up.is_some() && still_for > FREED_WITHIN => None,
+        // Its place would stay empty, since those who came after it have been refused.
+        Some(_) if is_admitted && is_small_and_new => Some(Step::CutLittle),
         Some(HeldUpBy::Client) => Some(step_for_waiting(still_for)),
         Some(HeldUpBy::Gateway) => Some(Step::CutUnfinished),
         None => None,
@@ -249,6 +267,27 @@ fn step_for_waiting(waited: Duration) -> Step {
     if waited >= STALLED_AFTER { Step::CutStalled } else { Step::CutUnfinished }
 }
 
+/// An answer with no declared length shows that it is large only when more of it is read. That
+/// takes memory, so it is done for a few stalled answers at a time.
+fn size_up_one_answer(held: &[Held<'_>], holdings: &[Holding]) {
+    let mut under_way = 0;
+    let mut next = None;
+    for (held, holding) in held.iter().zip(holdings) {
+        let Held::Request(progress) = held else { continue };
+        let snapshot = progress.snapshot();
+        if holding.still_for < STALLED_AFTER {
+            under_way += usize::from(snapshot.sizing == Sizing::Wanted);
+        } else if snapshot.may_hide_large_answer() {
+            next = Some(progress);
+        }
+    }
+    if let Some(progress) = next
+        && under_way < SIZED_AT_ONCE
+    {
+        progress.ask_for_size();
+    }
+}
+
 fn give_up(held: &Held<'_>, holder: Holder, step: Step, now: Instant) {
     let is_cut = match (held, step) {
         (Held::Request(progress), _) => progress.give_up_for_memory(),
@@ -256,9 +295,12 @@ fn give_up(held: &Held<'_>, holder: Holder, step: Step, now: Instant) {
             connection.evict();
             false
         }
-        (Held::Connection(connection, _), Step::CutUnfinished | Step::CutOpening) => {
-            LEDGER.cut_networks.lock().insert(holder.network, now);
-            connection.evict()
+        (Held::Connection(connection, _), Step::CutUnfinished) => {
+            let is_evicted = connection.evict();
+            if is_evicted {
+                LEDGER.cut_networks.lock().insert(holder.network, now);
+            }
+            is_evicted
         }
         (Held::Connection(connection, _), _) => connection.evict(),
     };

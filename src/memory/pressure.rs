@@ -73,7 +73,11 @@ impl Pressure {
 
     /// So many more still get in when none fits, one for each client that has no request.
     pub fn spare_requests(&self) -> usize {
-        if self.taken < self.part(95) { self.room / PER_REQUEST / 32 } else { 0 }
+        self.room / PER_REQUEST / 32
+    }
+
+    pub fn has_room_for_newcomers(&self) -> bool {
+        self.taken < self.part(95)
     }
 
     /// How much more may be taken before the harsh steps begin.

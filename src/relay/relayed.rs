@@ -8,12 +8,13 @@ use tokio::time::Instant;
 use super::route::RoutePermit;
 use crate::{
     failure::{Failure, UpstreamError},
+    memory::LEDGER,
     telemetry::Outcome,
     upstream::Download,
     wire::{
         SMALL_ANSWER,
         body::Truncated,
-        progress::{Stage, UploadState},
+        progress::{Sizing, Stage, UploadState},
     },
 };
 
@@ -47,11 +48,18 @@ impl Relayed {
     /// For an answer that its client does not take. If it declares no length, this finds out
     /// whether it is large, since only a large one may be given up for memory.
     pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
-        if self.download.body.declared_length().is_some() {
-            return;
-        }
-        if let Some(arrived) = self.download.body.watch_arrived(cx) {
-            return self.download.progress.record_answer_length(arrived);
+        match self.download.progress.snapshot().sizing {
+            Sizing::Declared => return,
+            Sizing::Wanted => {}
+            Sizing::Unknown => {
+                if let Some(arrived) = self.download.body.watch_arrived(cx) {
+                    return self.download.progress.record_answer_length(arrived);
+                }
+                // Reading takes memory, so now the monitor chooses which answers do.
+                if LEDGER.is_short() {
+                    return;
+                }
+            }
         }
         while self.download.body.received() <= SMALL_ANSWER
             && let Poll::Ready(Ok(Some(piece))) = self.poll_download(cx)

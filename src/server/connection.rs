@@ -49,7 +49,7 @@ pub fn start(acceptor: &Arc<Acceptor>, socket: Socket, peer: Peer) {
         let _open = GaugeGuard::new(&METRICS.client_connections);
         let serving = pin!(serve(&acceptor, socket, peer, &mut permit, &claim, accepted));
         repoll(serving).await;
-        Box::pin(claim.close_with(until_sent(&acceptor.server, claim.socket()))).await;
+        Box::pin(until_sent(&acceptor.server, &claim)).await;
     });
 }
 

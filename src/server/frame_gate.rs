@@ -5,8 +5,9 @@
 //! and ends the connection's turn after a few dozen frames.
 //!
 //! A connection that carries a delivered request cannot be closed for memory. So while memory is
-//! full, the gate also holds back the frames that would make such a connection grow. Data and
-//! window updates always pass, since answers need them.
+//! full, the gate also holds back the frames that would make such a connection grow. Whatever
+//! follows such a frame waits too, so most are held for a moment only. A head of several frames,
+//! which h2 would keep unpacked until its end, waits until there is room again.
 
 use std::{
     io::{self, IoSlice},
@@ -38,8 +39,7 @@ const END_HEADERS: u8 = 4;
 /// What one turn may read. A frame costs `FRAME_COST`, and a head costs its length besides.
 const TURN: usize = 4096;
 const FRAME_COST: usize = 64;
-/// While memory is full: the longest head that passes, and how long a frame is held back at a time.
-const SMALL_HEAD: usize = 2048;
+/// How long a frame is held back at a time.
 const PACE: Duration = Duration::from_millis(50);
 
 /// What the gate shares with the loop that drives the connection.
@@ -118,10 +118,13 @@ impl<'a> FrameGate<'a> {
         if spent >= TURN {
             return false;
         }
-        if LEDGER.is_full() && !self.passes_while_full(kind, flags, length) {
+        if LEDGER.is_full() && !self.passes_while_full(kind, flags) {
             self.pause = Some(Box::pin(sleep(PACE)));
             self.paced = 0;
             return false;
+        }
+        if kind == HEADERS && flags & END_HEADERS == 0 {
+            self.claim.note_large_head();
         }
         let head_length = if matches!(kind, HEADERS | CONTINUATION) { length } else { 0 };
         self.turn.spent.store(spent + FRAME_COST + head_length, Relaxed);
@@ -130,12 +133,12 @@ impl<'a> FrameGate<'a> {
         true
     }
 
-    fn passes_while_full(&mut self, kind: u8, flags: u8, length: usize) -> bool {
+    fn passes_while_full(&mut self, kind: u8, flags: u8) -> bool {
         match kind {
             // A trusted proxy writes its own frames, for many clients.
             _ if self.claim.is_shared() => true,
             CONTINUATION => false,
-            HEADERS if length > SMALL_HEAD || flags & END_HEADERS == 0 => false,
+            HEADERS if flags & END_HEADERS == 0 => false,
             SETTINGS | PING if flags & ACK != 0 => true,
             HEADERS | SETTINGS | PING => self.take_paced_turn(),
             _ => true,

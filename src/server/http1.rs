@@ -225,7 +225,7 @@ async fn close(mut stream: Stream, end: End, tracker: &PhaseTracker) {
             linger(&mut stream).await;
         }
         // With no TLS close_notify, so that what is cut looks cut.
-        (End::TimedOut | End::Broken | End::Idle { .. }, _) => {}
+        (End::TimedOut | End::Broken | End::Idle { .. }, _) => stream.socket().abandon(),
     }
 }
 

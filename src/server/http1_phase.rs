@@ -28,6 +28,9 @@ use crate::{
     wire::{progress::Progress, stream::Stream},
 };
 
+/// No wallet's head is still unfinished after so many bytes.
+const LARGE_HEAD: usize = 12 * 1024;
+
 pub struct PhaseTracker {
     pub server: Arc<Server>,
     pub peer: Peer,
@@ -69,6 +72,8 @@ pub struct TrackedStream {
     pub stream: Stream,
     tracker: Arc<PhaseTracker>,
     is_being_read: bool,
+    /// The bytes that have been read since the current head began.
+    head_length: usize,
 }
 
 pub struct TrackedBody {
@@ -111,7 +116,7 @@ impl State {
 
 impl TrackedStream {
     pub fn new(stream: Stream, tracker: Arc<PhaseTracker>) -> Self {
-        Self { stream, tracker, is_being_read: false }
+        Self { stream, tracker, is_being_read: false, head_length: 0 }
     }
 }
 
@@ -121,13 +126,22 @@ impl AsyncRead for TrackedStream {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
-        self.is_being_read = read.is_pending();
+        let Self { stream, tracker, is_being_read, head_length } = &mut *self;
+        let before = buffer.filled().len();
+        let read = Pin::new(stream).poll_read(cx, buffer);
+        *is_being_read = read.is_pending();
         ready!(read)?;
-        let mut state = self.tracker.state.lock();
+        let mut state = tracker.state.lock();
         if matches!(state.phase, Phase::Idle { .. }) && state.request_is_read() {
             state.phase = Phase::Head { since: Instant::now() };
-            self.tracker.claim.note_head_begun();
+            tracker.claim.note_head_begun();
+            *head_length = 0;
+        }
+        if matches!(state.phase, Phase::Head { .. }) {
+            if *head_length > LARGE_HEAD {
+                tracker.claim.note_large_head();
+            }
+            *head_length += buffer.filled().len() - before;
         }
         Poll::Ready(Ok(()))
     }
@@ -170,7 +184,7 @@ impl AsyncWrite for TrackedStream {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream, tracker, is_being_read } = &mut *self;
+        let Self { stream, tracker, is_being_read, .. } = &mut *self;
         ready!(Pin::new(&mut *stream).poll_flush(cx))?;
         let mut state = tracker.state.lock();
         match state.phase {

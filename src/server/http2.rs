@@ -93,8 +93,9 @@ pub async fn serve(
         let Some(mut connection) = opened else { return };
         poll_fn(|cx| connection.poll_serve(cx, &mut timer)).await
     };
-    if let End::Finished = end {
-        claim.close_with(linger(&mut stream)).await;
+    match end {
+        End::Finished => claim.close_with(linger(&mut stream)).await,
+        End::Abandoned => stream.socket().abandon(),
     }
 }
 

@@ -60,6 +60,7 @@ impl Running {
 
         let max_connections = limit::fit_to_descriptors(&config);
         METRICS.max_client_connections.set(max_connections as i64);
+        LEDGER.set_max_memory(config.relay.max_memory);
         let listeners = Listener::bind_all(&config.server.listeners)?;
         let admin = config.server.admin.map(super::listener::bind_plain).transpose()?;
 

@@ -1,6 +1,6 @@
 //! The end of a connection on which the client may still be sending or receiving.
 
-use std::time::Duration;
+use std::{future::poll_fn, time::Duration};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -8,11 +8,12 @@ use tokio::{
 };
 
 use super::Server;
-use crate::wire::{LINGER_BYTES, LINGER_TIME, descriptor::Descriptor, stream::Stream};
+use crate::{
+    memory::ConnectionClaim,
+    wire::{LINGER_BYTES, LINGER_TIME, stream::Stream},
+};
 
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
-/// So little is left to the kernel: the close itself takes some of it.
-const FEW_UNSENT: usize = 4096;
 
 /// Closes without a reset. Unread input would cause one, and it would wipe out an answer that
 /// the client has not read yet.
@@ -34,26 +35,28 @@ pub async fn linger(stream: &mut Stream) {
 
 /// Keeps a finished connection open while the kernel holds what its client has not taken. After a
 /// close that would still be the relay's memory, but out of its sight and under no timeout.
-pub async fn until_sent(server: &Server, socket: &Descriptor) {
-    let mut unsent = socket.buffers().unsent;
-    if unsent <= FEW_UNSENT || socket.resets_on_close() {
+pub async fn until_sent(server: &Server, claim: &ConnectionClaim) {
+    let socket = claim.socket();
+    let mut buffers = socket.buffers();
+    if !buffers.has_backlog() || socket.resets_on_close() {
         return;
     }
+    claim.note_closing();
     let _ = socket.shut_down();
-    socket.reset_on_close();
     let mut moved = Instant::now();
     // After an exit, the kernel goes on sending by itself.
-    while unsent > FEW_UNSENT && !server.is_draining() {
+    while buffers.has_backlog() && !server.is_draining() {
         let waited = moved.elapsed();
         if waited >= server.active.load().relay.body_idle {
-            return;
+            return socket.reset_on_close();
         }
-        sleep(waited.clamp(Duration::from_millis(10), Duration::from_millis(250))).await;
-        let left = socket.buffers().unsent;
-        if left < unsent {
+        tokio::select! {
+            () = sleep(waited.clamp(Duration::from_millis(10), Duration::from_millis(250))) => {}
+            () = poll_fn(|cx| claim.poll_evicted(cx)) => return socket.reset_on_close(),
+        }
+        let before = std::mem::replace(&mut buffers, socket.buffers());
+        if buffers.unsent < before.unsent {
             moved = Instant::now();
         }
-        unsent = left;
     }
-    socket.end_on_close();
 }

@@ -211,7 +211,7 @@ fn bind_tcp(address: SocketAddr, ipv6_only: bool) -> io::Result<TcpListener> {
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
-    socket.listen(MAX_BACKLOG as i32)?;
+    socket.listen(LEDGER.max_accept_queue().min(MAX_BACKLOG) as i32)?;
     TcpListener::from_std(socket.into())
 }
 

@@ -143,9 +143,11 @@ impl Connection {
 
     /// `None` if its memory is needed at once, or if its buffers were shrunk and there is room again.
     pub fn into_idle(self) -> Option<Self> {
-        if LEDGER.is_full() || self.socket.upgrade()?.is_needlessly_slow() {
+        let socket = self.socket.upgrade()?;
+        if LEDGER.is_full() || socket.is_needlessly_slow() {
             return None;
         }
+        socket.forget_squeezed_reads();
         self.clock.restart(Instant::now());
         Some(self)
     }

@@ -5,7 +5,7 @@ use std::{
     io::{self, IoSlice},
     net::Shutdown,
     os::fd::OwnedFd,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -36,6 +36,8 @@ pub struct Descriptor {
     is_shrunk: AtomicBool,
     /// Its receive buffer is at `TINY_BUFFER`.
     is_squeezed: AtomicBool,
+    /// The bytes that have been read in that state.
+    read_while_squeezed: AtomicU64,
 }
 
 /// What the kernel holds for one socket, in bytes and with its own overhead.
@@ -55,6 +57,11 @@ impl Buffers {
     pub fn total(&self) -> usize {
         self.unread + self.unsent + self.reserved
     }
+
+    /// Whether the peer has yet to take more than the little that a close itself adds.
+    pub fn has_backlog(&self) -> bool {
+        self.unsent > 4096
+    }
 }
 
 impl Descriptor {
@@ -64,6 +71,7 @@ impl Descriptor {
             is_slowed: AtomicBool::new(false),
             is_shrunk: AtomicBool::new(false),
             is_squeezed: AtomicBool::new(false),
+            read_while_squeezed: AtomicU64::new(0),
         }
     }
 
@@ -185,6 +193,19 @@ impl Descriptor {
 
     pub fn is_squeezed(&self) -> bool {
         self.is_squeezed.load(Relaxed)
+    }
+
+    pub fn note_squeezed_read(&self, length: usize) {
+        self.read_while_squeezed.fetch_add(length as u64, Relaxed);
+    }
+
+    pub fn read_while_squeezed(&self) -> u64 {
+        self.read_while_squeezed.load(Relaxed)
+    }
+
+    /// Starts that count again, for the next answer.
+    pub fn forget_squeezed_reads(&self) {
+        self.read_while_squeezed.store(0, Relaxed);
     }
 
     /// Whether a new connection would be faster than this one.

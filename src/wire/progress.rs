@@ -39,6 +39,8 @@ pub struct Snapshot {
     pub answer_bytes: u64,
     /// The least that the answer's body will have: its declared length, or what has arrived.
     answer_length: u64,
+    /// Whether the answer has a declared length, or is being read on to find out how long it is.
+    pub sizing: Sizing,
     /// Why the relay gave the exchange up, if it did.
     pub given_up: Option<Failure>,
 }
@@ -63,6 +65,14 @@ pub enum UploadState {
     Failed(Failure),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sizing {
+    Declared,
+    Unknown,
+    /// Its client has stalled, and memory is short. If it turns out large, it can be given up.
+    Wanted,
+}
+
 /// Who holds up an exchange that may be given up for memory.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum HeldUpBy {
@@ -71,12 +81,20 @@ pub enum HeldUpBy {
 }
 
 impl Snapshot {
+    /// Whether an answer waits for its client, and has not shown yet whether it is small.
+    pub fn may_hide_large_answer(&self) -> bool {
+        self.stage == Stage::Answering
+            && self.sizing == Sizing::Unknown
+            && self.answer_length <= SMALL_ANSWER
+    }
+
     /// `None` for what is never given up for memory: a delivered request that waits for its
     /// answer, and a small answer.
     pub fn held_up_by(&self) -> Option<HeldUpBy> {
         match (self.stage, self.upload) {
             (Stage::Tunnel, _) => None,
             (Stage::Answering, _) if self.answer_length > SMALL_ANSWER => Some(HeldUpBy::Client),
+            (Stage::Answering, UploadState::AwaitingClient) => None,
             (_, UploadState::AwaitingClient) => Some(HeldUpBy::Client),
             (Stage::Withheld, _) | (_, UploadState::AwaitingGateway) => Some(HeldUpBy::Gateway),
             (_, UploadState::Complete | UploadState::Failed(_)) => None,
@@ -94,6 +112,7 @@ impl Progress {
             uploaded: 0,
             answer_bytes: 0,
             answer_length: 0,
+            sizing: Sizing::Declared,
             given_up: None,
         };
         Self(Arc::new(Shared { state: Mutex::new(state), server: AtomicWaker::new() }))
@@ -154,11 +173,20 @@ impl Progress {
         state.stage = Stage::Answering;
         state.answer_bytes = answer_bytes;
         state.answer_length = declared_length.unwrap_or(answer_bytes);
+        if declared_length.is_none() && state.sizing == Sizing::Declared {
+            state.sizing = Sizing::Unknown;
+        }
     }
 
     /// Notes that the answer has at least `length` bytes.
     pub fn record_answer_length(&self, length: u64) {
         self.0.state.lock().answer_length = length;
+    }
+
+    /// Asks the task that serves the client to find out whether the answer is large.
+    pub fn ask_for_size(&self) {
+        self.0.state.lock().sizing = Sizing::Wanted;
+        self.0.server.wake();
     }
 
     pub fn upload_is_complete(&self) -> bool {

@@ -81,6 +81,14 @@ impl Socket {
         self.is_blocked
     }
 
+    /// Makes the close a reset if the peer does not read, or the kernel would go on holding what
+    /// is unsent.
+    pub fn abandon(&self) {
+        if self.is_blocked {
+            self.descriptor.reset_on_close();
+        }
+    }
+
     pub(super) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if !self.unread.is_empty() {
             return Poll::Ready(Ok(()));
@@ -146,9 +154,9 @@ impl AsyncWrite for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        // Or the kernel would go on holding what this peer does not read.
-        if self.is_blocked {
-            self.descriptor.reset_on_close();
+        // A client's socket may hold the end of an answer, so its server decides.
+        if self.defers_write_errors {
+            self.abandon();
         }
     }
 }

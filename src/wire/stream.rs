@@ -99,6 +99,7 @@ impl AsyncRead for Stream {
             ready!(Pin::new(&mut self.inner).poll_read(cx, &mut part))?;
             let length = part.filled().len();
             buffer.advance(length);
+            self.socket().descriptor().note_squeezed_read(length);
             return Poll::Ready(Ok(()));
         }
         let mut before = buffer.remaining();

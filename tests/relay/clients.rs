@@ -280,3 +280,30 @@ async fn a_client_that_leaves_is_noticed_after_stray_bytes_too() {
     drop(client);
     relay.metric_reaches(r#"errors_total{route="/",cause="client_gone"}"#, 1).await;
 }
+
+/// At some size the answer just fits into the kernel, and TLS's goodbye does not.
+#[tokio::test]
+async fn a_close_loses_no_answer_that_its_client_has_yet_to_read() {
+    let gateway = Gateway::with_overrides(Wire::Http1, |_, length| {
+        let length = str::from_utf8(length).unwrap().parse().unwrap();
+        Some(respond(200, whole(vec![b'a'; length])))
+    })
+    .await;
+    let config = "rate_limit: off\nlimits: {max_connections_per_client: 999}\nlog: {format: json}";
+    let relay = Relay::before(&gateway, config).await;
+    let mut unread = Vec::new();
+    for length in (32_000..38_000).step_by(20) {
+        let stream = open_narrow(relay.address(Wire::Http1Tls), 1).await;
+        let mut stream = secure(stream, Wire::Http1Tls).await.unwrap();
+        let head = raw_post("connection: close\r\ncontent-length: 5\r\n");
+        stream.write_all(format!("{head}{length}").as_bytes()).await.unwrap();
+        unread.push((stream, length));
+    }
+    let answered = r#"requests_total{route="/",status="200",source="gateway"}"#;
+    relay.metric_reaches(answered, unread.len() as u32).await;
+    let reading = unread.into_iter().map(async |(mut stream, length)| {
+        let received = read_until_closed(&mut stream).await;
+        assert!(received.ends_with(&"a".repeat(length)), "{} of {length}", received.len());
+    });
+    futures_util::future::join_all(reading).await;
+}

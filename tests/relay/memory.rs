@@ -65,6 +65,16 @@ impl Scene {
     /// Writes `bytes` to each of `count` new connections, for as long as the relay takes them.
     async fn abuse(&self, count: usize, bytes: &[u8]) -> Vec<Box<dyn Io>> {
         let mut held = Vec::new();
+        while held.len() < count {
+            held.extend(self.send_at_once(20.min(count - held.len()), bytes).await);
+            // An unoptimised relay would fall behind, and leave the flood in its accept queue.
+            self.relay.ask_from(NEWCOMER, get("/health")).await.is_ok("ready\n");
+        }
+        held
+    }
+
+    async fn send_at_once(&self, count: usize, bytes: &[u8]) -> Vec<Box<dyn Io>> {
+        let mut held = Vec::new();
         for _ in 0..count {
             let mut stream = open(self.relay.address(Wire::Http1), Wire::Http1, ABUSER).await;
             let _ = soon(stream.write_all(bytes)).await;
@@ -217,10 +227,10 @@ async fn what_a_client_stalls_is_cut_and_what_was_delivered_is_not() {
         ("large answers", 3, unread("400000")),
         ("large answers of no declared length", 3, unread("400000 undeclared")),
     ];
-    for (what, count, bytes) in stalls {
-        println!("unfinished or unread {what}");
-        // An HTTP/2 gateway is kept from sending enough to show that such an answer is large.
-        let gateway_wire = if what.ends_with("length") { Wire::Http1 } else { Wire::Http2Tls };
+    let over_http2 = stalls.iter().map(|stall| (stall, Wire::Http2Tls));
+    let answers_over_http1 = stalls[5..].iter().map(|stall| (stall, Wire::Http1));
+    for ((what, count, bytes), gateway_wire) in over_http2.chain(answers_over_http1) {
+        println!("unfinished or unread {what}, before {gateway_wire:?}");
         let scene = Scene::start(gateway_wire, "").await;
         // They share the abuser's address, as wallets behind one router would.
         let payments =
@@ -232,7 +242,7 @@ async fn what_a_client_stalls_is_cut_and_what_was_delivered_is_not() {
         slow_reader.next_of(HEADERS).await.unwrap();
         slow_reader.next_of(HEADERS).await.unwrap();
 
-        let _held = scene.abuse(count, &bytes).await;
+        let _held = scene.abuse(*count, bytes).await;
         until(async || scene.cuts().await > 0.0).await;
         scene.relay.logs("limits.max_memory").await;
         scene.end(payments).await;
@@ -283,17 +293,67 @@ async fn connections_that_cannot_be_closed_cannot_grow_past_the_limit() {
         let scene = Scene::start(Wire::Http2Tls, "").await;
         let mut clients = scene.abuse(150, &http2(&post_frames("/held", 1, "7 pay"))).await;
         until(async || scene.gateway.count("/held") == 150).await;
+        let mut honest = scene.client(Wire::Http2, ELSEWHERE).await;
+        let payment = honest.start(post("/held", "7 pay")).await;
+        until(async || scene.gateway.count("/held") == 151).await;
         for client in &mut clients {
             soon(client.write_all(&growth)).await.unwrap();
         }
         let nearly_full = (scene.max_memory - ROOM / 3) as f64;
         until(async || scene.relay.metric("memory_held_bytes").await >= Some(nearly_full)).await;
-        scene.end(Vec::new()).await;
+        let long_head = get("/health").with("authorization", &"x".repeat(5000));
+        honest.ask(long_head).await.is_ok("ready\n");
+        scene.end(vec![Payment { answer: payment, _client: honest }]).await;
         for client in &mut clients {
             let mut received = Vec::new();
             while !contains(&received, "aaaaaaa") {
                 assert_ne!(soon(client.read_buf(&mut received)).await.unwrap(), 0);
             }
         }
+    }
+}
+
+#[tokio::test]
+async fn a_crowd_that_comes_all_at_once_fills_the_places_and_the_rest_get_a_status() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let body = format!("1 {}", "x".repeat(8000));
+    let head = raw_post(&format!("content-length: {}\r\n", body.len())).replacen('/', "/held", 1);
+    scene.relay.signal(Signal::STOP);
+    let crowd = scene.send_at_once(800, (head + &body).as_bytes()).await;
+    scene.relay.signal(Signal::CONT);
+    let refusals = r#"errors_total{route="/held",cause="memory_short"}"#;
+    until(async || {
+        let refused = scene.relay.metric(refusals).await.unwrap_or(0.0);
+        scene.gateway.count("/held") + refused as usize == 800
+    })
+    .await;
+    scene.end(Vec::new()).await;
+    let mut served = 0;
+    for mut client in crowd {
+        let head = read_head(&mut client).await;
+        assert!(head.starts_with("HTTP/1.1 200") || head.starts_with("HTTP/1.1 503"), "{head}");
+        served += usize::from(head.starts_with("HTTP/1.1 200"));
+    }
+    assert_eq!(served, scene.gateway.count("/held"));
+    assert!(served >= 200, "{served}");
+}
+
+#[tokio::test]
+async fn small_answers_that_wait_in_the_kernel_count_towards_their_clients_share() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let request = raw_post("content-length: 5\r\n") + "32000";
+    let mut unread = Vec::new();
+    let mut is_refused = false;
+    while !is_refused {
+        let mut stream = open_narrow(scene.relay.address(Wire::Http1), ABUSER).await;
+        stream.write_all(request.as_bytes()).await.unwrap();
+        is_refused = read_head(&mut stream).await.starts_with("HTTP/1.1 503");
+        unread.push(stream);
+    }
+    let held = scene.relay.metric("memory_held_bytes").await.unwrap() as usize;
+    assert!(held < scene.max_memory - ROOM / 4, "it is refused before memory is full: {held}");
+    scene.end(Vec::new()).await;
+    for mut stream in unread.into_iter().rev().skip(1) {
+        soon(stream.read_exact(&mut [0; 32_000])).await.unwrap();
     }
 }

@@ -89,6 +89,25 @@ async fn a_request_that_outlasts_the_drain_gets_a_status_that_says_whether_it_wa
     }
 }
 
+/// curl sends a request again by itself if a reused connection closes without a word.
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn curl_does_not_pay_again_when_the_drain_runs_out() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "timeouts: {drain: 200ms}").await;
+    let url = format!("http://{}", relay.address(Wire::Http1));
+    let mut curl = relay.folder.command("curl");
+    curl.args(["-v", "--noproxy", "*", &format!("{url}/health"), "--next", "--noproxy", "*"]);
+    curl.args(["-H", &format!("content-type: {WHOLE}"), "-d", "pay", &url]);
+    let (finished, _call) = tokio::join!(Finished::of(curl), async {
+        let call = calls.next().await;
+        relay.signal(Signal::TERM);
+        call
+    });
+    finished.expect(0, &["drain_over"]);
+    assert_eq!(finished.text.matches("> POST").count(), 1, "{}", finished.text);
+}
+
 #[tokio::test]
 async fn systemd_is_told_of_each_state() {
     let (gateway, folder) = (Gateway::echo(Wire::Http1).await, Folder::new());

@@ -80,6 +80,15 @@ pub async fn open(address: SocketAddr, wire: Wire, source: u16) -> Box<dyn Io> {
     }
 }
 
+/// As `open`, for a client with small packets and hardly any receive buffer.
+pub async fn open_narrow(address: SocketAddr, source: u16) -> tokio::net::TcpStream {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(2048).unwrap();
+    socket2::SockRef::from(&socket).set_tcp_mss(1400).unwrap();
+    socket.bind(([127, 0, (source >> 8) as u8, source as u8], 0).into()).unwrap();
+    socket.connect(address).await.unwrap()
+}
+
 pub async fn secure<S: Io>(
     stream: S,
     wire: Wire,
