@@ -229,6 +229,10 @@ fn connection_holding(
 ) -> Holding {
     let (step, still_for) = match connection.activity() {
         Activity::Idle(since) if now - since >= IDLE_AFTER => (Some(Step::CloseIdle), now - since),
+        // A balancer is about to use it again, and so is a client whose next bytes are here.
+        Activity::Idle(since) if connection.client().is_none() || buffers.unread > 0 => {
+            (Some(Step::CutOpening), now - since)
+        }
         Activity::Idle(since) => (Some(Step::CloseAnswered), now - since),
         // An honest crowd is about to finish its heads, and can then be told to come back.
         Activity::Opening(since) if now - since < OPENING && !LEDGER.is_cutting(holder) => {

@@ -120,7 +120,8 @@ mod tests {
                 still_for: Duration::from_millis(random.u64(..5000)),
             });
         }
-        let taken = holdings.iter().map(|holding| holding.bytes).sum();
+        let held: usize = holdings.iter().map(|holding| holding.bytes).sum();
+        let taken = held + random.usize(..16 << 20);
         (Pressure { room: 24 << 20, taken, requests: random.usize(..100) }, holdings)
     }
 

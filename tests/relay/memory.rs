@@ -121,6 +121,18 @@ async fn answer(
     Some(respond(200, body))
 }
 
+/// `None` if a GOAWAY said that the request was not processed, as when it met an idle close.
+async fn read_unless_turned_away(started: Started) -> Option<Reply> {
+    match started.await.unwrap() {
+        Ok(response) => Some(Reply::of(response).await),
+        Err(error) => {
+            let cause = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref());
+            assert!(cause.is_some_and(h2::Error::is_go_away), "{error:?}");
+            None
+        }
+    }
+}
+
 fn get_frame(stream: u32, flags: u8) -> Vec<u8> {
     let fields = [(":method", "GET"), (":scheme", "http"), (":path", "/health")];
     frame(HEADERS, flags, stream, &header_block(&fields))
@@ -176,7 +188,8 @@ async fn of_more_polls_than_fit_each_is_answered_or_refused_before_delivery() {
         scene.end(Vec::new()).await;
 
         let mut answered = 0;
-        for reply in join_all(polls.into_iter().map(Reply::read)).await {
+        for reply in join_all(polls.into_iter().map(read_unless_turned_away)).await {
+            let Some(reply) = reply else { continue };
             if reply.status == 200 {
                 assert_eq!(reply.body.len(), SMALL_ANSWER);
                 answered += 1;

@@ -165,7 +165,11 @@ impl Client {
 
 impl Reply {
     pub async fn read(started: Started) -> Self {
-        let (head, body) = started.await.unwrap().unwrap().into_parts();
+        Self::of(started.await.unwrap().unwrap()).await
+    }
+
+    pub async fn of(response: http::Response<Incoming>) -> Self {
+        let (head, body) = response.into_parts();
         let body = soon(body.collect()).await.unwrap();
         Self {
             status: head.status.as_u16(),
