@@ -233,8 +233,9 @@ impl Drop for RequestClaim {
         let mut state = self.connection.state.lock();
         state.requests.try_remove(self.slot);
         // Or a client could fill memory with answers that it does not read, one after another.
-        if LEDGER.is_short() && self.connection.socket.buffers().has_backlog() {
+        if LEDGER.is_short() {
             state.unsent.extend(self.permit.take());
+            state.release_sent(&self.connection.socket);
         }
         if state.requests.is_empty() && !matches!(state.activity, Activity::Needed) {
             state.activity = Activity::Idle(Instant::now());
@@ -273,10 +274,7 @@ impl Connection {
 
     /// Gives back the room of the answers that the client has taken by now.
     pub fn release_sent(&self) {
-        let mut state = self.state.lock();
-        if !state.unsent.is_empty() && !self.socket.buffers().has_backlog() {
-            state.unsent = Vec::new();
-        }
+        self.state.lock().release_sent(&self.socket);
     }
 
     /// Tells the connection to close, unless it is needed by now. True if this call did so.
@@ -293,6 +291,16 @@ impl Connection {
 }
 
 impl State {
+    /// Keeps only as many permits as the socket's backlog needs. A busy one always has some.
+    fn release_sent(&mut self, socket: &Descriptor) {
+        if self.unsent.is_empty() {
+            return;
+        }
+        let buffers = socket.buffers();
+        let needed = if buffers.has_backlog() { buffers.unsent.div_ceil(PER_REQUEST) } else { 0 };
+        self.unsent.truncate(needed);
+    }
+
     fn activity(&self) -> Activity {
         if self.requests.is_empty() { self.activity } else { Activity::Needed }
     }
