@@ -7,6 +7,8 @@ use crate::wire::SMALL_ANSWER;
 
 /// What one request may come to hold and never has to give up: a small answer, and its stream.
 pub const PER_REQUEST: usize = SMALL_ANSWER as usize + 12 * 1024;
+/// What is kept free for each answer. Small buffers keep the rest of it at its gateway.
+const ANSWER_TO_COME: usize = 34 * 1024;
 /// What must be free for each further request, since a transfer soon holds this much.
 const FREE_PER_REQUEST: usize = 256 * 1024;
 
@@ -85,9 +87,9 @@ impl Pressure {
         self.part(70).saturating_sub(self.taken)
     }
 
-    /// With the answers that are yet to come. Small buffers keep half of each at its gateway.
+    /// With the answers that are yet to come.
     fn expected(&self) -> usize {
-        self.taken + self.requests * PER_REQUEST / 2
+        self.taken + self.requests * ANSWER_TO_COME
     }
 
     fn part(&self, percent: usize) -> usize {
