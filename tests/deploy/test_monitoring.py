@@ -61,12 +61,17 @@ def admin_port(spawn, gateway, redis_port, pki, tmp_path):
         "listen": [{"address": "127.0.0.1:0", "tls": tls}],
         "admin": {"address": "127.0.0.1:0"},
         "log": {"format": "json"},
-        "limits": {"max_connections_per_client": 8, "max_in_flight": 1},
+        "limits": {
+            "max_connections_per_client": 80,
+            "max_in_flight": 1,
+            "max_memory": "32MiB",
+        },
         "rate_limit": {"redis": redis},
         "routes": [
             {"path": "/once", "gateway": gateway.url(), "rate_limit": once},
             {"path": "/down", "gateway": f"http://127.0.0.1:{free_ports(1)[0]}/"},
             {"path": "/held", "gateway": gateway.url("/held")},
+            {"path": "/big", "gateway": gateway.url(), "limits": {"max_in_flight": 99}},
         ],
     }
     (tmp_path / "relay.yaml").write_text(json.dumps(config))
@@ -84,7 +89,15 @@ def admin_port(spawn, gateway, redis_port, pki, tmp_path):
         gateway.release.set()
         assert held.result() == 200
     with ExitStack() as stack:
-        for _ in range(9):
+        # Each asks for the room of a large upload, which is more than there is for all.
+        head = b"POST /big HTTP/1.1\r\nhost: a\r\ncontent-length: 1000000\r\n"
+        for _ in range(70):
+            plain = socket.create_connection(("127.0.0.1", port))
+            client = pki.client.wrap_socket(plain, server_hostname="127.0.0.1")
+            stack.enter_context(client)
+            client.sendall(head + b"content-type: message/ohttp-req\r\n\r\n")
+        wait_for("a 503", lambda: any("memory_short" in s for s in metrics(admin)))
+        for _ in range(81):
             stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         wait_for("a refusal", lambda: total(admin, "connections_refused_total"))
     return admin
