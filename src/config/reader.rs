@@ -10,6 +10,8 @@ use std::{
     rc::Rc,
 };
 
+use rustix::io::Errno;
+
 use super::mistake::Message;
 
 const MAX_FILE: u64 = 4 * 1024 * 1024;
@@ -49,7 +51,7 @@ pub struct Note {
 /// The files that a config was made from, as they were when read.
 #[derive(Clone, Default, PartialEq)]
 pub struct Sources {
-    /// Each path's stamp; `None` where it led to no regular file.
+    /// Each path's stamp; `None` where it led to no regular file, or could not be read just then.
     stamps: HashMap<PathBuf, Option<Stamp>>,
 }
 
@@ -81,9 +83,19 @@ impl Reader {
             return Ok(bytes.clone());
         }
         self.sources.borrow_mut().stamps.insert(path.to_owned(), Stamp::of(path));
-        let bytes = read_at_most(path, MAX_FILE + 1).map_err(|error| {
-            format!("cannot be read: {error}; check the path and its permissions")
-        })?;
+        let bytes = match read_at_most(path, MAX_FILE + 1) {
+            Ok(bytes) => bytes,
+            Err(error) if is_lasting(&error) => {
+                return Err(format!("cannot be read: {error}; check the path and its permissions"));
+            }
+            Err(error) => {
+                // With no stamp the file looks changed, so a running relay reads it again.
+                self.sources.borrow_mut().stamps.insert(path.to_owned(), None);
+                return Err(format!(
+                    "cannot be read just now: {error}; check the descriptor limit and the disk"
+                ));
+            }
+        };
         if bytes.len() as u64 > MAX_FILE {
             return Err("is over 4 MiB; check that it is the right file".into());
         }
@@ -132,6 +144,12 @@ impl Stamp {
             changed_nanoseconds: file.ctime_nsec(),
         })
     }
+}
+
+/// Whether `error` is the path's own fault, and not a lack of descriptors or a failing disk.
+fn is_lasting(error: &io::Error) -> bool {
+    let passing = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::IO, Errno::STALE];
+    Errno::from_io_error(error).is_none_or(|errno| !passing.contains(&errno))
 }
 
 fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {

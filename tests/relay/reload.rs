@@ -102,3 +102,21 @@ async fn a_certificate_swapped_in_the_kubernetes_way_is_served() {
     assert_eq!(served().await, leaves[1].der());
     earlier.ask(post("/", "x")).await.is_ok("x");
 }
+
+#[tokio::test]
+async fn a_reload_that_finds_no_descriptor_is_tried_again() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "").await;
+    let pid = Pid::from_raw(relay.pid() as i32);
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let usual = prlimit(pid, Resource::Nofile, Rlimit { current: Some(3), maximum }).unwrap();
+    let moved = format!("routes: [{{path: /new, {}}}]", gateway.route());
+    relay.folder.write("relay.yaml", completed(&moved));
+    relay.logs("check the descriptor limit").await;
+
+    prlimit(pid, Resource::Nofile, usual).unwrap();
+    relay.logs("\"reloaded\"").await;
+    relay.ask(post("/new", "x")).await.is_ok("x");
+}
