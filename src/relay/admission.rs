@@ -5,6 +5,8 @@
 //! with a permit to use a gateway. It then becomes an [`Exchange`] or a [`Tunnel`], or is answered
 //! with the relay's copy of the gateway's keys, its purposes or a document.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, Method, Response, StatusCode, request::Parts};
 
 use super::{
@@ -90,6 +92,7 @@ impl Relay {
         let wanted = match kind {
             RequestKind::Forward(head) => {
                 let route = target.route.clone();
+                let permit = Arc::new(permit);
                 return Admission::Forward(Exchange { route, head, permit, responder });
             }
             RequestKind::Tunnel(kind) => {

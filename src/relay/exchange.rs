@@ -38,7 +38,7 @@ const MIN_UPLOAD_RATE: u64 = 1024;
 pub struct Exchange {
     pub(super) route: Arc<Route>,
     pub(super) head: ForwardedHead,
-    pub(super) permit: RoutePermit,
+    pub(super) permit: Arc<RoutePermit>,
     pub(super) responder: Responder,
 }
 
@@ -96,6 +96,7 @@ impl Exchange {
     ) -> Result<Response<Download>, Failure> {
         let limits = &self.route.limits;
         let mut upload = Upload::new(body, limits.max_request_body, progress.clone());
+        upload.held = Some(self.permit.clone());
         if self.head.is_chunked() {
             upload.await_first_piece().await?;
         } else {

@@ -6,7 +6,10 @@
 //! servers time it, and drop the body. A body that is dropped before its end works out whose doing
 //! that was, for the log and the metrics.
 
-use std::task::{Context, Poll};
+use std::{
+    sync::Arc,
+    task::{Context, Poll},
+};
 
 use bytes::{Bytes, BytesMut};
 use tokio::time::Instant;
@@ -30,7 +33,7 @@ pub struct GatewayBody {
     max_length: u64,
     /// What `read_ahead` took from the download, and the client has yet to get.
     ahead: BytesMut,
-    _permit: RoutePermit,
+    _permit: Arc<RoutePermit>,
     outcome: Outcome,
 }
 
@@ -38,7 +41,7 @@ impl GatewayBody {
     pub fn new(
         download: Download,
         max_length: u64,
-        permit: RoutePermit,
+        permit: Arc<RoutePermit>,
         outcome: Outcome,
     ) -> Box<Self> {
         Box::new(Self { download, max_length, ahead: BytesMut::new(), _permit: permit, outcome })

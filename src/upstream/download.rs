@@ -64,7 +64,10 @@ impl Drop for Download {
                     self.pool.check_in(connection);
                 }
             }
-            Some(InUse::Http2(stream)) => {
+            Some(InUse::Http2(mut stream)) => {
+                if self.body.is_sender_done() && !stream.is_uploading() {
+                    stream.mark_finished();
+                }
                 // Its permit must be free before a waiting request is told to look for one.
                 drop(stream);
                 self.pool.note_stream_ended();

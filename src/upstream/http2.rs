@@ -8,6 +8,7 @@
 //! gateway's GOAWAY says that it did not process that stream.
 
 use std::{
+    any::Any,
     future::poll_fn,
     pin::Pin,
     sync::{
@@ -19,20 +20,22 @@ use std::{
 };
 
 use bytes::Bytes;
-use h2::{
-    Ping, PingPong, Reason, RecvStream,
-    client::{ResponseFuture, SendRequest},
-};
+use h2::{Reason, RecvStream, client::SendRequest};
 use http::{HeaderMap, Method, Request, Response};
 use hyper::body::Body;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::{
+    runtime::Handle,
+    time::{Instant, timeout_at},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
+    cancel::{Resets, Unfinished},
     cork::Corked,
     download::{Answer, InUse},
     idle::{IdleClock, IdleTimeout},
+    ping::{self, Pinger},
     send_error::{Rejection, SendError},
     tls_error::ALERT_KIND,
     upload::Upload,
@@ -61,6 +64,7 @@ pub struct Connection {
     streams: Permits,
     /// Counts the small pieces of all its uploads, which the server may not have read yet.
     small_pieces: Permits,
+    resets: Resets,
     health: Arc<Health>,
     /// When it becomes too old for new requests.
     retires: Instant,
@@ -84,11 +88,21 @@ pub struct StreamPermit {
     _permit: Permit,
 }
 
-/// Keeps a stream's permit, and the rest of its upload going.
+/// Keeps a stream's permit, and the rest of its upload going. Dropping it cancels the stream, if
+/// that is not finished.
 pub struct OpenStream {
     /// The task that sends the rest of the body; `None` if the upload ended before the answer came.
     pub upload: Option<AbortOnDropHandle<()>>,
-    _permit: StreamPermit,
+    /// Only `drop` takes it.
+    held: Option<Held>,
+    unfinished: Option<Unfinished>,
+    progress: Progress,
+}
+
+/// What stays taken for as long as the gateway has a stream open.
+struct Held {
+    permit: StreamPermit,
+    _by_caller: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 type Driver = h2::client::Connection<Corked<Stream>, Bytes>;
@@ -109,12 +123,14 @@ impl Connection {
             max_streams: AtomicUsize::new(driver.max_concurrent_send_streams()),
             is_closing: AtomicBool::new(false),
         });
-        tokio::spawn(drive(driver, claim, window, health.clone(), transport.ping_interval));
+        let (pinger, pings) = ping::channel();
+        tokio::spawn(drive(driver, claim, window, health.clone(), pinger, transport.ping_interval));
         let retires = Instant::now() + transport.max_age;
         Ok(Arc::new(Self {
             sender,
             streams: Permits::default(),
             small_pieces: Permits::default(),
+            resets: Resets::new(pings),
             health,
             retires,
             was_used: AtomicBool::new(true),
@@ -155,6 +171,26 @@ impl Connection {
     pub fn clock_if_idle(&self) -> Option<&IdleClock> {
         if self.streams.in_use() == 0 { Some(&self.health.clock) } else { None }
     }
+
+    /// Hands the body back for another attempt, which must go to another connection.
+    fn unprocessed(
+        &self,
+        upload: Box<Upload>,
+        error: &h2::Error,
+        rejection: Rejection,
+    ) -> SendError {
+        self.health.mark_closing();
+        SendError::Unprocessed { upload, failure: failure(error), rejection }
+    }
+
+    fn maybe_processed(&self, error: &h2::Error) -> SendError {
+        // REFUSED_STREAM only retires the connection. It is no proof: HAProxy says it of requests
+        // that it has delivered.
+        if error.reason() == Some(Reason::REFUSED_STREAM) {
+            self.health.mark_closing();
+        }
+        SendError::MaybeProcessed(failure(error))
+    }
 }
 
 impl Health {
@@ -174,58 +210,45 @@ impl StreamPermit {
     ) -> Result<Answer, SendError> {
         let request = request_head(method, url, add_headers);
         let has_body = !upload.is_end_stream();
-        let sender = &self.connection.sender;
-        let (mut answer, stream) = match sender.clone().send_request(request, !has_body) {
+        let connection = self.connection.clone();
+        let (answer, stream) = match connection.sender.clone().send_request(request, !has_body) {
             Ok(halves) => halves,
-            Err(error) => return Err(self.unprocessed(upload, &error, Rejection::Incidental)),
+            Err(error) => {
+                return Err(connection.unprocessed(upload, &error, Rejection::Incidental));
+            }
         };
         let is_first_stream = stream.stream_id().as_u32() == 1;
-        let progress = upload.progress.clone();
+        let mut open = OpenStream {
+            upload: None,
+            held: Some(Held { permit: self, _by_caller: upload.held.clone() }),
+            unfinished: Some(Unfinished::AwaitingAnswer(answer)),
+            progress: upload.progress.clone(),
+        };
         let mut body_sender = has_body.then(|| BodySender::for_request(stream));
         upload.keep_for_replay();
-        upload.count_small_pieces_in(&self.connection.small_pieces);
+        upload.count_small_pieces_in(&connection.small_pieces);
 
-        let waiting =
-            poll_fn(|cx| poll_head(cx, &mut answer, &mut body_sender, &mut upload, &progress));
-        let (head, body) = match waiting.await {
+        let waiting = poll_fn(|cx| open.poll_head(cx, &mut body_sender, &mut upload));
+        let (head, mut body) = match waiting.await {
             Head::Arrived(response) => response.into_parts(),
             Head::UploadFailed => return Err(SendError::MaybeProcessed(UpstreamError::Terminated)),
-            // h2 gives this error only to streams above the GOAWAY's last stream id.
-            Head::StreamFailed(error) if error.is_remote() && error.is_go_away() => {
-                let rejection =
-                    if is_first_stream { Rejection::Outright } else { Rejection::Incidental };
-                return Err(self.unprocessed(upload, &error, rejection));
+            Head::StreamFailed(error) => {
+                open.mark_finished();
+                // h2 gives this error only to streams above the GOAWAY's last stream id.
+                if error.is_remote() && error.is_go_away() {
+                    let rejection =
+                        if is_first_stream { Rejection::Outright } else { Rejection::Incidental };
+                    return Err(connection.unprocessed(upload, &error, rejection));
+                }
+                return Err(connection.maybe_processed(&error));
             }
-            Head::StreamFailed(error) => return Err(self.maybe_processed(&error)),
         };
 
         upload.stop_keeping();
-        let rest = body_sender.map(|body_sender| spawn_upload(body_sender, upload, progress));
+        open.unfinished = Some(Unfinished::Answering(body.flow_control().clone()));
+        open.upload = body_sender.map(|body_sender| spawn_upload(connection, body_sender, upload));
         let body = IncomingBody::http2(body, &head.headers, OnDrop::Cancel);
-        Ok(Answer {
-            response: Response::from_parts(head, body),
-            in_use: InUse::Http2(OpenStream { upload: rest, _permit: self }),
-        })
-    }
-
-    /// Hands the body back for another attempt, which must go to another connection.
-    fn unprocessed(
-        &self,
-        upload: Box<Upload>,
-        error: &h2::Error,
-        rejection: Rejection,
-    ) -> SendError {
-        self.connection.health.mark_closing();
-        SendError::Unprocessed { upload, failure: failure(error), rejection }
-    }
-
-    fn maybe_processed(&self, error: &h2::Error) -> SendError {
-        // REFUSED_STREAM only retires the connection. It is no proof: HAProxy says it of requests
-        // that it has delivered.
-        if error.reason() == Some(Reason::REFUSED_STREAM) {
-            self.connection.health.mark_closing();
-        }
-        SendError::MaybeProcessed(failure(error))
+        Ok(Answer { response: Response::from_parts(head, body), in_use: InUse::Http2(open) })
     }
 }
 
@@ -238,6 +261,56 @@ impl Drop for StreamPermit {
 impl OpenStream {
     pub fn is_uploading(&self) -> bool {
         self.upload.as_ref().is_some_and(|task| !task.is_finished())
+    }
+
+    /// Notes that both directions have ended, so that there is nothing to cancel.
+    pub fn mark_finished(&mut self) {
+        self.unfinished = None;
+    }
+
+    /// Sends what it can of the body, and looks for the answer's head. `body_sender` becomes `None`
+    /// when the upload ends, for whatever reason.
+    fn poll_head(
+        &mut self,
+        cx: &mut Context<'_>,
+        body_sender: &mut Option<BodySender>,
+        upload: &mut Upload,
+    ) -> Poll<Head> {
+        if let Some(sender) = body_sender
+            && let Poll::Ready(ended) = sender.poll_send(cx, upload, &self.progress)
+        {
+            *body_sender = None;
+            // If it was the gateway that stopped the upload, its answer says why.
+            if let Err(Stopped::BySource) = ended {
+                return Poll::Ready(Head::UploadFailed);
+            }
+        }
+        let Some(Unfinished::AwaitingAnswer(answer)) = &mut self.unfinished else {
+            return Poll::Pending;
+        };
+        match ready!(Pin::new(answer).poll(cx)) {
+            Ok(response) => Poll::Ready(Head::Arrived(response)),
+            Err(error) => Poll::Ready(Head::StreamFailed(error)),
+        }
+    }
+}
+
+impl Drop for OpenStream {
+    fn drop(&mut self) {
+        let Some(stream) = self.unfinished.take() else { return };
+        let Some(held) = self.held.take() else { return };
+        if held.permit.connection.resets.may_go_at_once() {
+            return;
+        }
+        let Ok(runtime) = Handle::try_current() else { return };
+        let progress = self.progress.clone();
+        runtime.spawn(async move {
+            tokio::select! {
+                () = stream.discard(&progress) => {}
+                () = held.permit.connection.resets.turn() => {}
+            }
+            drop(held);
+        });
     }
 }
 
@@ -258,39 +331,19 @@ enum Head {
     StreamFailed(h2::Error),
 }
 
-/// Sends what it can of the body, and looks for the answer's head. `body_sender` becomes `None`
-/// when the upload ends, for whatever reason.
-fn poll_head(
-    cx: &mut Context<'_>,
-    answer: &mut ResponseFuture,
-    body_sender: &mut Option<BodySender>,
-    upload: &mut Upload,
-    progress: &Progress,
-) -> Poll<Head> {
-    if let Some(sender) = body_sender
-        && let Poll::Ready(ended) = sender.poll_send(cx, upload, progress)
-    {
-        *body_sender = None;
-        // If it was the gateway that stopped the upload, its answer says why.
-        if let Err(Stopped::BySource) = ended {
-            return Poll::Ready(Head::UploadFailed);
-        }
-    }
-    match ready!(Pin::new(answer).poll(cx)) {
-        Ok(response) => Poll::Ready(Head::Arrived(response)),
-        Err(error) => Poll::Ready(Head::StreamFailed(error)),
-    }
-}
-
 /// Sends the rest of a body whose answer has already begun.
 fn spawn_upload(
+    connection: Arc<Connection>,
     mut body_sender: BodySender,
     mut upload: Box<Upload>,
-    progress: Progress,
 ) -> AbortOnDropHandle<()> {
     let task = tokio::spawn(async move {
+        let progress = upload.progress.clone();
         let ended = poll_fn(|cx| body_sender.poll_send(cx, &mut upload, &progress)).await;
         if let Err(Stopped::BySource) = ended {
+            if !connection.resets.may_go_at_once() {
+                connection.resets.turn().await;
+            }
             body_sender.reset(Reason::CANCEL);
         }
     });
@@ -308,6 +361,9 @@ async fn handshake(
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_header_list_size(2 * MAX_HEAD as u32)
         .max_send_buffer_size(SEND_BUFFER)
+        // Frames that cross a reset must not add up to a reason to close the connection.
+        .max_concurrent_reset_streams(MAX_STREAMS as usize)
+        .max_local_error_reset_streams(None)
         .enable_push(false)
         .handshake(Corked::new(stream));
     let (sender, mut driver) = handshake.await.map_err(|error| failure(&error))?;
@@ -333,6 +389,7 @@ async fn drive(
     claim: ConnectionClaim,
     window: StreamWindow,
     health: Arc<Health>,
+    pinger: Pinger,
     ping_interval: Duration,
 ) {
     let _open = GaugeGuard::new(&METRICS.gateway_connections);
@@ -347,9 +404,10 @@ async fn drive(
         health.max_streams.store(driver.max_concurrent_send_streams(), Relaxed);
         polled
     });
+    let size_window = |round_trip| window.lock().set_round_trip(round_trip);
     tokio::select! {
         biased;
-        () = until_silent(pings, ping_interval, &window) => {}
+        () = pinger.until_silent(pings, ping_interval, size_window) => {}
         _ = serving => note_end(&health),
     }
     health.mark_closing();
@@ -360,21 +418,6 @@ fn note_end(health: &Arc<Health>) {
     // If we closed it, the pool's reference is gone by now.
     if Arc::strong_count(health) > 1 {
         health.clock.note_closed_by_server(Instant::now());
-    }
-}
-
-/// Pings the server until it does not answer in time. The fastest answer sizes the `window`.
-async fn until_silent(mut pings: PingPong, interval: Duration, window: &Mutex<StreamWindow>) {
-    let mut round_trip = Duration::MAX;
-    loop {
-        let sent = Instant::now();
-        let Ok(pong) = timeout(interval, pings.ping(Ping::opaque())).await else { return };
-        if pong.is_err() {
-            return;
-        }
-        round_trip = round_trip.min(sent.elapsed());
-        window.lock().set_round_trip(round_trip);
-        sleep(interval).await;
     }
 }
 

@@ -1,6 +1,7 @@
 //! An HTTP client: resolve, dial, pool, HTTP/1.1 and HTTP/2. It knows nothing of what it carries.
 
 mod buffered;
+mod cancel;
 mod client;
 mod cork;
 mod dial;
@@ -10,6 +11,7 @@ mod happy_eyeballs;
 mod http1;
 mod http2;
 mod idle;
+mod ping;
 mod pool;
 mod pools;
 mod resolve;

@@ -6,8 +6,10 @@
 //! proves that the request must be sent again.
 
 use std::{
+    any::Any,
     future::poll_fn,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
 };
 
@@ -38,6 +40,8 @@ pub struct Upload {
     sent: Sent,
     max_length: u64,
     pub progress: Progress,
+    /// Kept for as long as the gateway has the request open, which may be after it was cancelled.
+    pub held: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// How the body is cut into the pieces that leave.
@@ -79,6 +83,7 @@ impl Upload {
             sent: Sent::Nothing { keep: false },
             max_length,
             progress,
+            held: None,
         })
     }
 

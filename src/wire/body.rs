@@ -87,6 +87,15 @@ impl IncomingBody {
         self.ended
     }
 
+    /// Whether the sender has finished the body or broken it off, even if some of it is unread.
+    pub fn is_sender_done(&self) -> bool {
+        match &self.source {
+            Source::Http1(_) => self.ended,
+            Source::Http2(queue) => !queue.is_open(),
+            Source::Whole(_) | Source::Cut => true,
+        }
+    }
+
     /// How many bytes have arrived, read or not. The task is woken when more do. `None` over
     /// HTTP/1, where that shows only by reading them.
     pub fn watch_arrived(&self, cx: &mut Context<'_>) -> Option<u64> {

@@ -112,3 +112,12 @@ impl BodySender {
         self.stream.send_data(part, true).map_err(|_| Stopped::ByPeer)
     }
 }
+
+impl Drop for BodySender {
+    fn drop(&mut self) {
+        // The stream may stay open, and must not keep a part of its connection's window.
+        if !self.piece.is_empty() {
+            self.stream.reserve_capacity(0);
+        }
+    }
+}

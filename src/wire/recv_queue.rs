@@ -100,6 +100,11 @@ impl RecvQueue {
         queue
     }
 
+    /// Whether more may arrive.
+    pub fn is_open(&self) -> bool {
+        self.shared.lock().stream == StreamState::Open
+    }
+
     /// How many bytes wait here. The caller is woken when more arrive.
     pub fn watch_length(&self, cx: &mut Context<'_>) -> usize {
         let mut shared = self.shared.lock();

@@ -7,6 +7,7 @@ mod support;
 mod acme;
 #[cfg(feature = "ends")]
 mod audit;
+mod cancels;
 mod certificates;
 mod clients;
 mod commands;
