@@ -1,13 +1,17 @@
 //! Pings on an HTTP/2 connection to a gateway. They find a connection that has gone silent, measure
 //! its round trip, and prove that the gateway has read what was sent before them.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use h2::{Ping, PingPong};
 use tokio::{
     sync::{Notify, watch},
     time::{Instant, timeout},
 };
+
+/// The wait for an answer is counted in this many steps. A process that was frozen then loses only
+/// one of them, and reads the answer that came meanwhile.
+const STEPS: u32 = 10;
 
 /// The end that the connection's task runs.
 pub struct Pinger {
@@ -61,5 +65,11 @@ impl Pings {
 }
 
 async fn is_answered(pings: &mut PingPong, patience: Duration) -> bool {
-    matches!(timeout(patience, pings.ping(Ping::opaque())).await, Ok(Ok(_)))
+    let mut pong = pin!(pings.ping(Ping::opaque()));
+    for _ in 0..STEPS {
+        if let Ok(pong) = timeout(patience / STEPS, &mut pong).await {
+            return pong.is_ok();
+        }
+    }
+    false
 }

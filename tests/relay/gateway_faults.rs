@@ -356,3 +356,22 @@ async fn a_request_that_waits_for_a_dial_takes_a_connection_that_comes_free() {
         Reply::read(started).await.is_ok("y");
     }
 }
+
+#[tokio::test]
+async fn a_ping_that_was_answered_while_the_relay_was_frozen_has_not_timed_out() {
+    let gateway = RawServer::new().await;
+    let relay = relay_before(&gateway, "gateway_connections: {ping_interval: 1s}").await;
+    let mut client = relay.client(Wire::Http1).await;
+    let started = client.start(post("/", "x")).await;
+    let mut upstream = Frames::from_relay(gateway.accept().await).await;
+    let first = upstream.next_of(PING).await.unwrap();
+    upstream.write(&frame(PING, 1, 0, &first.payload)).await;
+    let second = upstream.next_of(PING).await.unwrap();
+
+    relay.signal(Signal::STOP);
+    // The freeze is the input here, and must outlast the ping's time.
+    tokio::time::sleep(std::time::Duration::from_millis(1500)).await;
+    upstream.write(&[frame(PING, 1, 0, &second.payload), ok_frames(1, b"paid")].concat()).await;
+    relay.signal(Signal::CONT);
+    Reply::read(started).await.is_ok("paid");
+}
