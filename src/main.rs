@@ -1,4 +1,4 @@
-// It costs less than mimalloc or glibc's allocator. Its settings are in .cargo/config.toml.
+// It costs less than mimalloc or glibc's allocator. Its settings are in allocator.c.
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 

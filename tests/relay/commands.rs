@@ -118,3 +118,13 @@ async fn check_online_fails_where_clients_would_be_refused_or_redirected() {
         assert!(!finished.expect(code, &[phrase]).text.contains("secret"));
     }
 }
+
+#[tokio::test]
+async fn the_binary_carries_its_allocators_settings() {
+    let folder = Folder::new();
+    let mut command = folder.command(BINARY);
+    command.arg("--version").env("_RJEM_MALLOC_CONF", "stats_print:true");
+    let settings = ["opt.narenas: 1\n", "opt.dirty_decay_ms: 500 ", "opt.background_thread: true"];
+    // Settings that came from Cargo's configuration would be lost by `cargo install --git`.
+    Finished::of(command).await.expect(0, &settings).expect(0, &["config.malloc_conf: \"\""]);
+}
