@@ -13,6 +13,7 @@
 mod acme;
 #[cfg(feature = "ends")]
 mod audit;
+mod capacity;
 mod certificates;
 mod cli;
 mod client_id;

@@ -17,9 +17,9 @@ use super::{
     freshness::MINUTE,
 };
 use crate::{
+    capacity::{Holder, SharePermit, Shares},
     config::{self, DISCOVERED_SHARES, Purpose},
     failure::{Failure, UpstreamError},
-    limit::{Holder, SharePermit, Shares},
     upstream::Pools,
     wire::url::{Origin, WELL_KNOWN_GATEWAY},
 };

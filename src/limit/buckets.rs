@@ -12,8 +12,10 @@ use std::{
 use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 
-use super::shares::NETWORK_MULTIPLE;
-use crate::client_id::{Client, HashKey};
+use crate::{
+    capacity::NETWORK_MULTIPLE,
+    client_id::{Client, HashKey},
+};
 
 const KEY_LIFETIME: Duration = Duration::from_secs(600);
 /// Enough that a shard of a million clients is swept, or grown, in the time of a request.

@@ -17,8 +17,9 @@ use governor::{
     state::{InMemoryState, StateStore},
 };
 
-use super::{Buckets, SharedLimits, shared::Charge, shares::NETWORK_MULTIPLE};
+use super::{Buckets, SharedLimits, shared::Charge};
 use crate::{
+    capacity::NETWORK_MULTIPLE,
     client_id::Client,
     config::{Rate, RouteLimits},
     failure::{Failure, RateScope},

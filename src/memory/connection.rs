@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use super::pressure::PER_REQUEST;
 use crate::{
-    limit::{Holder, ShareCharge, SharePermit},
+    capacity::{Holder, ShareCharge, SharePermit},
     wire::{
         SMALL_ANSWER,
         descriptor::Descriptor,

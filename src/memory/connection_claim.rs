@@ -14,7 +14,7 @@ use super::{
     connection::{Activity, Connection, Owner},
 };
 use crate::{
-    limit::Holder,
+    capacity::Holder,
     wire::{
         descriptor::{Buffers, Descriptor},
         progress::Progress,

@@ -22,7 +22,7 @@ use super::{
     pressure::{Pressure, Step},
 };
 use crate::{
-    limit::{Holder, SharePermit, Shares},
+    capacity::{Holder, SharePermit, Shares},
     wire::SMALL_ANSWER,
 };
 

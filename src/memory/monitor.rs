@@ -10,11 +10,13 @@ use tokio::time::Instant;
 use super::{
     LEDGER,
     pressure::{Pressure, Step},
-    process::{Resident, release_freed_pages},
     relief::relieve,
     survey::{Measured, Survey},
 };
-use crate::telemetry::METRICS;
+use crate::{
+    capacity::{Resident, release_freed_pages},
+    telemetry::METRICS,
+};
 
 /// Bytes a second that one worker can come to hold.
 const FASTEST_GROWTH: f64 = 1e9;

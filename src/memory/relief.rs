@@ -15,7 +15,7 @@ use super::{
     survey::{Held, IDLE_AFTER, Measured, STALLED_AFTER, Survey},
 };
 use crate::{
-    limit::Holder,
+    capacity::Holder,
     telemetry::{METRICS, Notice},
     wire::progress::Sizing,
 };

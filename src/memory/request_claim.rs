@@ -14,8 +14,8 @@ use super::{
     pressure::PER_REQUEST,
 };
 use crate::{
+    capacity::{Holder, SharePermit},
     failure::Failure,
-    limit::{Holder, SharePermit},
     wire::progress::Progress,
 };
 

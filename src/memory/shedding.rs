@@ -7,7 +7,7 @@ use std::{cmp::Reverse, time::Duration};
 use nohash_hasher::IntMap;
 
 use super::pressure::{Pressure, Step};
-use crate::limit::Holder;
+use crate::capacity::Holder;
 
 /// What a few wallets hold while they connect and send a small request.
 const LITTLE: usize = 256 * 1024;

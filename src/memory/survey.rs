@@ -15,7 +15,7 @@ use super::{
     shedding::Holding,
 };
 use crate::{
-    limit::Holder,
+    capacity::Holder,
     wire::{
         descriptor::Buffers,
         progress::{HeldUpBy, Progress, Snapshot, Stage},

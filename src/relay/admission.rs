@@ -21,11 +21,11 @@ use super::{
     tunnel,
 };
 use crate::{
+    capacity::Holder,
     client_id::Peer,
     config::{HEALTH_PATH, POLICY_PATH},
     failure::Failure,
     gateway::{Document, GatewayResource},
-    limit::Holder,
     memory::RequestClaim,
     telemetry::Outcome,
     wire::progress::Stage,

@@ -6,10 +6,11 @@ use http::{HeaderName, HeaderValue};
 
 use super::cors;
 use crate::{
+    capacity::{Holder, SharePermit, Shares},
     config::{self, Location, RouteLimits},
     failure::Failure,
     gateway::{Discovered, Discovery, Gateway, GatewayResource},
-    limit::{Buckets, Holder, RateLimits, SharePermit, Shares},
+    limit::{Buckets, RateLimits},
     telemetry::RouteTelemetry,
     upstream::Pools,
     wire::url::{Origin, Url},

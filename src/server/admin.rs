@@ -18,9 +18,9 @@ use tokio::{net::TcpListener, time::timeout};
 
 use super::listener;
 use crate::{
+    capacity::Resident,
     client_id,
     limit::{Permit, Permits},
-    memory::Resident,
     telemetry::MetricsFormat,
     wire::socket::Socket,
 };

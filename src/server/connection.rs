@@ -11,9 +11,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{Server, deadline::DeadlineTimer, http1, http2, linger::until_sent, wake_flag::repoll};
 use crate::{
+    capacity::{Holder, SharePermit},
     certificates::ACME_ALPN,
     client_id::Peer,
-    limit::{Holder, SharePermit},
     memory::{ConnectionClaim, LEDGER},
     telemetry::{GaugeGuard, METRICS, Notice},
     wire::{socket::Socket, stream::Stream},

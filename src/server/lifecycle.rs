@@ -32,8 +32,9 @@ use super::{
     state::{SUCCESSORS_WARM_UP_TIME, WARM_UP_TIME},
 };
 use crate::{
+    capacity,
     config::{Config, ListenAddress},
-    limit::{self, Buckets},
+    limit::Buckets,
     memory::{self, LEDGER},
     relay::Relay,
     telemetry::METRICS,
@@ -74,7 +75,7 @@ impl Running {
         let hangups = listen_for(SignalKind::hangup())?;
         configure_process();
 
-        let max_connections = limit::fit_to_descriptors(&config);
+        let max_connections = capacity::fit_to_descriptors(&config);
         METRICS.max_client_connections.set(max_connections as i64);
         LEDGER.set_max_memory(config.relay.max_memory);
         let mut descriptors = Descriptors::inherit()?;

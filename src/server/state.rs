@@ -13,8 +13,9 @@ use tokio::time::Instant;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
+    capacity::Shares,
     config::ServerSettings,
-    limit::{Buckets, Shares},
+    limit::Buckets,
     memory::{ConnectionClaim, RequestClaim},
     relay::Relay,
     upstream::Pools,

@@ -13,7 +13,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::refusal::Refusal;
-use crate::limit::{Holder, SharePermit, Shares};
+use crate::capacity::{Holder, SharePermit, Shares};
 
 const RATE_SECONDS: u32 = 2;
 /// A caller may hold this many times what stays free, so one alone stops at three quarters. That

@@ -18,13 +18,13 @@ use super::{
     service::Service,
 };
 use crate::{
+    capacity::Holder,
     ends::{
         date::{self, DATE_PROBLEM, Freshness},
         http_server::{cashu_error, problem},
         message::{self, InnerRequest},
     },
     failure::Failure,
-    limit::Holder,
     telemetry::{
         health::{Blame, Shape, Trouble},
         log::Throttle,

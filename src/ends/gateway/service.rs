@@ -27,6 +27,7 @@ use super::{
     waiting_room::Seat,
 };
 use crate::{
+    capacity::Holder,
     client_id::Peer,
     config::CASHU_PURPOSE,
     ends::{
@@ -35,7 +36,6 @@ use crate::{
     },
     failure::Failure,
     gateway::{KEYS_TYPE, purposes},
-    limit::Holder,
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     telemetry::log::Throttle,
     wire::{is_media_type, url::WELL_KNOWN_GATEWAY},

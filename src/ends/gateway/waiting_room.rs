@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use slab::Slab;
 use tokio_util::sync::CancellationToken;
 
-use crate::limit::Holder;
+use crate::capacity::Holder;
 
 /// What a connection counts for before any body: its buffers, and its descriptor.
 pub const CONNECTION_SIZE: usize = 64 * 1024;
