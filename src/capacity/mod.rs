@@ -6,4 +6,4 @@ mod shares;
 
 pub use descriptors::fit_to_descriptors;
 pub use process::{Resident, release_freed_pages};
-pub use shares::{Holder, NETWORK_MULTIPLE, ShareCharge, SharePermit, Shares};
+pub use shares::{Holder, Share, ShareCharge, SharePermit, Shares};

@@ -1,6 +1,6 @@
 //! Fair shares of a capacity, by one rule: no one may hold more than a fixed multiple of what
-//! would stay free. One client stops at 8/9 of it, and one network at 16/17. Whoever holds nothing
-//! is served while anything is free.
+//! would stay free. One client stops at 8/9 of it, and one network at 16/17. So that several together
+//! cannot take the rest, a part of what the others hold is kept for networks that hold nothing.
 
 use std::{
     collections::hash_map::Entry,
@@ -12,8 +12,14 @@ use parking_lot::Mutex;
 
 use crate::client_id::{Client, HashKey};
 
-const CLIENT_MULTIPLE: usize = 8;
-pub const NETWORK_MULTIPLE: usize = 16;
+/// One is kept free for each so many that other networks hold.
+const KEPT_FOR_NEWCOMERS: usize = 32;
+
+/// How many times as much as would stay free one party may hold.
+#[derive(Clone, Copy)]
+pub struct Share {
+    pub multiple: usize,
+}
 
 /// A client and its network, as keyed hashes. They are kept only while it holds something.
 #[derive(Clone, Copy)]
@@ -24,7 +30,7 @@ pub struct Holder {
 
 /// Who holds how much of one capacity. The capacity itself is an argument, so the counts outlive
 /// a reload.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Shares {
     counts: Arc<Mutex<Counts>>,
 }
@@ -44,11 +50,26 @@ pub struct ShareCharge {
     holder: Holder,
 }
 
-#[derive(Default)]
 struct Counts {
+    per_client: Share,
     total: usize,
     /// How much each client and each network holds, by its hash.
     held: IntMap<u64, usize>,
+}
+
+impl Share {
+    pub const CLIENT: Self = Self { multiple: 8 };
+    pub const NETWORK: Self = Self { multiple: 16 };
+
+    /// The rule of fair shares: whether one who has `held` so much may take more.
+    pub fn allows(self, held: usize, stays_free: usize) -> bool {
+        held <= self.multiple.saturating_mul(stays_free)
+    }
+
+    /// What one party alone must leave of `capacity`.
+    pub fn leaves(self, capacity: usize) -> usize {
+        capacity / (self.multiple + 1)
+    }
 }
 
 impl From<Client> for Holder {
@@ -68,7 +89,18 @@ impl Holder {
     }
 }
 
+impl Default for Shares {
+    fn default() -> Self {
+        Self::new(Share::CLIENT)
+    }
+}
+
 impl Shares {
+    pub fn new(per_client: Share) -> Self {
+        let counts = Counts { per_client, total: 0, held: IntMap::default() };
+        Self { counts: Arc::new(Mutex::new(counts)) }
+    }
+
     pub fn in_use(&self) -> usize {
         self.counts.lock().total
     }
@@ -139,12 +171,17 @@ impl Counts {
         self.held.get(&hash).copied().unwrap_or(0)
     }
 
-    /// The rule of fair shares. `stays_free` is what would be left afterwards.
     fn may_take_more(&self, holder: Holder, stays_free: usize) -> bool {
+        let network_holds = self.held(holder.network);
+        if network_holds == 0 {
+            return true;
+        }
+        let kept = self.total.saturating_sub(network_holds) / KEPT_FOR_NEWCOMERS;
+        let Some(stays_free) = stays_free.checked_sub(kept) else { return false };
         // A neighbour who holds a single one shuts no one out.
-        let neighbours_hold = self.held(holder.network).saturating_sub(1);
-        self.held(holder.client) <= CLIENT_MULTIPLE * stays_free
-            && neighbours_hold <= NETWORK_MULTIPLE * stays_free
+        let neighbours_hold = network_holds - 1;
+        self.per_client.allows(self.held(holder.client), stays_free)
+            && Share::NETWORK.allows(neighbours_hold, stays_free)
     }
 
     fn add(&mut self, holder: Holder, count: usize) {
@@ -214,6 +251,17 @@ mod tests {
         drop(client);
         drop(neighbours);
         assert!(shares.counts.lock().held.is_empty());
+    }
+
+    #[test]
+    fn several_networks_leave_the_last_part_to_those_that_hold_nothing() {
+        for capacity in (500..5000).step_by(61) {
+            let shares = Shares::default();
+            let _greedy = take_all(&shares, capacity, 0..5 * 256);
+            let newcomers = take_all(&shares, capacity, (5..5000).map(|network| network << 8));
+            assert!(newcomers.len() >= capacity / 34 - 4, "{capacity}");
+            assert_eq!(shares.in_use(), capacity);
+        }
     }
 
     #[test]

@@ -17,7 +17,7 @@ use super::{
     freshness::MINUTE,
 };
 use crate::{
-    capacity::{Holder, SharePermit, Shares},
+    capacity::{Holder, Share, SharePermit, Shares},
     config::{self, DISCOVERED_SHARES, Purpose},
     failure::{Failure, UpstreamError},
     upstream::Pools,
@@ -28,9 +28,9 @@ use crate::{
 const MAX_FIRST_PROBES: usize = 64;
 /// A name look-up that timed out still holds a thread, for about this long.
 const RESOLVER_GIVES_UP: Duration = Duration::from_secs(30);
-/// A gateway may hold this many times what stays free, so that hung ones leave room. It is above
-/// a network's multiple, so that no one network can use up a gateway's share.
-const GATEWAY_MULTIPLE: usize = 32;
+/// Makes hung gateways leave room. It is above a network's share, so that no one network can use
+/// up a gateway's.
+const PER_GATEWAY: Share = Share { multiple: 32 };
 
 pub struct Discovery {
     pub settings: config::Discovery,
@@ -106,7 +106,7 @@ impl Discovery {
             .in_flight
             .try_acquire(max_in_flight, Some(holder))
             .ok_or(Failure::InFlightLimit)?;
-        if entry.in_flight.in_use() > 1 + GATEWAY_MULTIPLE * stays_free {
+        if !PER_GATEWAY.allows(entry.in_flight.in_use() - 1, stays_free) {
             return Err(Failure::InFlightLimit);
         }
 

@@ -13,7 +13,7 @@ use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 
 use crate::{
-    capacity::NETWORK_MULTIPLE,
+    capacity::Share,
     client_id::{Client, HashKey},
 };
 
@@ -134,7 +134,7 @@ impl Buckets {
         let neighbours = network.clients.load(Relaxed).saturating_sub(1);
         let one_more = |clients: usize| {
             let stays_free = self.max_clients.load(Relaxed).checked_sub(clients + 1)?;
-            if neighbours <= NETWORK_MULTIPLE * stays_free { Some(clients + 1) } else { None }
+            if Share::NETWORK.allows(neighbours, stays_free) { Some(clients + 1) } else { None }
         };
         let has_room = self.clients.fetch_update(Relaxed, Relaxed, one_more).is_ok();
         if has_room {

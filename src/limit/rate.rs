@@ -19,7 +19,7 @@ use governor::{
 
 use super::{Buckets, SharedLimits, shared::Charge};
 use crate::{
-    capacity::NETWORK_MULTIPLE,
+    capacity::Share,
     client_id::Client,
     config::{Rate, RouteLimits},
     failure::{Failure, RateScope},
@@ -112,10 +112,10 @@ fn refusal(limit: RateScope, until: NotUntil<Instant>) -> Failure {
     Failure::RateLimited { limit, wait: until.wait_time_from(MonotonicClock.now()) }
 }
 
-/// What one network may use of a route's rate and burst: 16/17, as in `shares.rs`.
+/// What one network may use of a route's rate and burst.
 fn network_share(rate: Rate) -> Rate {
-    let multiple = NETWORK_MULTIPLE as u32;
-    let kept_for_others = rate.burst.get() / (multiple + 1);
+    let multiple = Share::NETWORK.multiple as u32;
+    let kept_for_others = Share::NETWORK.leaves(rate.burst.get() as usize) as u32;
     let burst = NonZeroU32::new(rate.burst.get() - kept_for_others).unwrap_or(rate.burst);
     let period = rate.period * (multiple + 1) / multiple;
     Rate { period, burst, ..rate }

@@ -13,12 +13,12 @@ use std::{
 use parking_lot::Mutex;
 
 use super::refusal::Refusal;
-use crate::capacity::{Holder, SharePermit, Shares};
+use crate::capacity::{Holder, Share, SharePermit, Shares};
 
 const RATE_SECONDS: u32 = 2;
-/// A caller may hold this many times what stays free, so one alone stops at three quarters. That
-/// is less than a relay gives a client, because here the next caller may be a relay's whole crowd.
-const CALLER_MULTIPLE: usize = 3;
+/// One caller alone stops at three quarters. That is less than a relay gives a client, because here
+/// the next caller may be a relay's whole crowd.
+const PER_CALLER: Share = Share { multiple: 3 };
 
 /// The mint sees the gateway as one local client, and may not limit it at all.
 pub struct Limits {
@@ -63,8 +63,8 @@ impl Admission {
     pub fn new(limits: Limits) -> Self {
         Self {
             limits,
-            at_the_mint: Shares::default(),
-            in_the_rate: Shares::default(),
+            at_the_mint: Shares::new(PER_CALLER),
+            in_the_rate: Shares::new(PER_CALLER),
             state: Mutex::default(),
         }
     }
@@ -116,21 +116,13 @@ impl Admission {
             state.recent.pop_front();
         }
         let rate_places = self.limits.per_second.get().saturating_mul(RATE_SECONDS) as usize;
-        let in_the_rate = take_place(&self.in_the_rate, rate_places, caller);
-        let at_the_mint = take_place(&self.at_the_mint, self.max_in_flight(), caller);
+        let in_the_rate = self.in_the_rate.try_acquire(rate_places, Some(caller));
+        let at_the_mint = self.at_the_mint.try_acquire(self.max_in_flight(), Some(caller));
         Ok(Places {
             in_the_rate: in_the_rate.ok_or(Refusal::RateLimited)?,
             at_the_mint: at_the_mint.ok_or(Refusal::Busy)?,
         })
     }
-}
-
-fn take_place(shares: &Shares, capacity: usize, caller: Holder) -> Option<SharePermit> {
-    let stays_free = capacity.checked_sub(shares.in_use() + 1)?;
-    if shares.held_by(caller) > CALLER_MULTIPLE * stays_free {
-        return None;
-    }
-    shares.try_acquire(capacity, Some(caller))
 }
 
 #[cfg(test)]
