@@ -6,10 +6,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
+use relay_bench::client::Http;
+use relay_bench::workspace::Workspace;
 
 use super::scenario::route_path;
-use crate::client::Http;
-use crate::workspace::Workspace;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Contender {

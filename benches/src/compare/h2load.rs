@@ -1,11 +1,11 @@
 //! CPU time per request under h2load.
 
 use anyhow::{Context, Result, ensure};
+use relay_bench::client::REQUEST_TYPE;
 use tokio::process::Command;
 
 use super::scenario::{Load, route_path};
 use super::turn::{Turn, until};
-use crate::client::REQUEST_TYPE;
 
 /// Measures the middle nine tenths of the requests, in which every connection has work.
 pub async fn cost(turn: &Turn<'_>, requests: usize) -> Result<f64> {

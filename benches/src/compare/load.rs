@@ -7,6 +7,8 @@ use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures_util::future::{FutureExt, try_join_all};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
+use relay_bench::client::{Connection, REQUEST_TYPE};
+use relay_bench::latency::Latencies;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::DropGuard;
@@ -15,8 +17,6 @@ use super::h2load;
 use super::scenario::{IDLE_CONNECTIONS, LONG_POLLS, Load, route_path};
 use super::table::Metric;
 use super::turn::{Turn, until};
-use crate::client::{Connection, REQUEST_TYPE};
-use crate::latency::Latencies;
 
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);

@@ -24,8 +24,8 @@ use tokio::sync::{Barrier, Mutex};
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
-use crate::report::print_hardware;
 use contender::{Binaries, Contender};
+use relay_bench::report::print_hardware;
 pub use scenario::route_path;
 use scenario::{Load, SCENARIOS, Scenario};
 use table::{Metric, Sample};

@@ -1,6 +1,6 @@
 //! What is measured: the rows of the tables.
 
-use crate::client::Http;
+use relay_bench::client::Http;
 
 #[derive(Clone, Copy)]
 pub struct Scenario {

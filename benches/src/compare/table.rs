@@ -2,9 +2,10 @@
 
 use std::iter::zip;
 
+use relay_bench::report::{median, print_header, print_row};
+
 use super::contender::Contender;
 use super::scenario::Scenario;
-use crate::report::{median, print_header, print_row};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Metric {

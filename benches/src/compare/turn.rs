@@ -10,6 +10,10 @@ use anyhow::{Context, Result};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, Version};
+use relay_bench::client::{Endpoint, Http, whole};
+use relay_bench::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
+use relay_bench::process::{Process, free_ports};
+use relay_bench::workspace::Workspace;
 use tokio::sync::Barrier;
 use tokio::time::sleep;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -17,10 +21,6 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::Options;
 use super::contender::{Contender, Settings};
 use super::scenario::Scenario;
-use crate::client::{Endpoint, Http, whole};
-use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
-use crate::process::{Process, free_ports};
-use crate::workspace::Workspace;
 
 pub struct Turn<'a> {
     pub scenario: &'a Scenario,

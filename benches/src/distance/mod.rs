@@ -18,9 +18,9 @@ use futures_util::future::try_join_all;
 use tokio::time::sleep;
 
 use crate::compare::contender::{Binaries, Contender};
-use crate::report::print_hardware;
 pub use link::Link;
 use link::ROUND_TRIP;
+use relay_bench::report::print_hardware;
 use row::{Measure, ROWS, Row};
 use table::Sample;
 use turn::Turn;

@@ -1,8 +1,7 @@
 //! What is measured: the rows of the tables.
 
+use relay_bench::client::Http;
 use std::time::Duration;
-
-use crate::client::Http;
 
 pub const LARGE_BYTES: usize = 16 * 1024 * 1024;
 const SMALL_BYTES: usize = 1024;

@@ -2,10 +2,11 @@
 
 use std::iter::zip;
 
+use relay_bench::report::{median, print_header, print_row};
+
 use super::LOSS_REQUESTS;
 use super::row::{Measure, Row};
 use crate::compare::contender::Contender;
-use crate::report::{median, print_header, print_row};
 
 pub struct Sample {
     pub row: &'static str,

@@ -12,17 +12,17 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, StatusCode, Version};
+use relay_bench::client::{Endpoint, Http, REQUEST_TYPE, whole};
+use relay_bench::gateway::{Answer, Gateway, RESPONSE_TYPE, Tuning, answer};
+use relay_bench::process::Process;
+use relay_bench::workspace::Workspace;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::link::FAR;
 use super::row::{LARGE_BYTES, Party, Row};
-use crate::client::{Endpoint, Http, REQUEST_TYPE, whole};
 use crate::compare::contender::{Binaries, Contender, Settings};
 use crate::compare::route_path;
-use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, Tuning, answer};
-use crate::process::Process;
-use crate::workspace::Workspace;
 
 const REQUEST_TIME_LIMIT: Duration = Duration::from_secs(60);
 /// An HTTP/2 window that the largest body cannot fill.

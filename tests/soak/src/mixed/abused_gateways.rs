@@ -9,14 +9,14 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 use hyper::Request;
 use hyper::body::Incoming;
+use relay_bench::client::{Http, streamed, whole};
+use relay_bench::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
+use relay_bench::workspace::Workspace;
 
 use super::gateways::Route;
 use super::ledger::Ledger;
 use super::message::SMALL_BODY;
-use crate::client::{Http, streamed, whole};
-use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
-use crate::soak::noise::NOISE;
-use crate::workspace::Workspace;
+use crate::noise::NOISE;
 
 const LARGE_BODY: usize = 1 << 20;
 

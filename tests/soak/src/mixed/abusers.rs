@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
+use relay_bench::client::{CHUNKED_REQUEST_TYPE, Endpoint, whole};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
@@ -17,9 +18,8 @@ use tokio::time::sleep;
 use super::abuse::{Script, opening_request};
 use super::ledger::{Ledger, Progress};
 use super::message::Role;
-use crate::client::{CHUNKED_REQUEST_TYPE, Endpoint, whole};
-use crate::soak::noise::NOISE;
-use crate::soak::relay::Relay;
+use crate::noise::NOISE;
+use crate::relay::Relay;
 
 /// Each gang's connections are spread over this time.
 pub const ARRIVAL_TIME: Duration = Duration::from_millis(1500);

@@ -4,6 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use relay_bench::client::Http;
+use relay_bench::gateway::Gateway;
+use relay_bench::workspace::Workspace;
 use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -11,9 +14,6 @@ use tokio::time::timeout;
 use super::Report;
 use super::frames::{CONTINUATION, DATA, END_HEADERS, RESET, fields, frame, post, preface};
 use super::relay::Relay;
-use crate::client::Http;
-use crate::gateway::Gateway;
-use crate::workspace::Workspace;
 
 const CONNECTIONS: usize = 200;
 const MOST_ADDED_MIB: f64 = 32.0;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hyper::StatusCode;
+use relay_bench::client::Http;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -12,7 +13,6 @@ use tokio_util::sync::CancellationToken;
 use super::crowd::{Attempt, Company, Crowd};
 use super::exchange::Outcome;
 use super::message::{Fault, Role};
-use crate::client::Http;
 
 pub const CLIENTS: usize = 32;
 const STREAMS_AT_ONCE: usize = 4;

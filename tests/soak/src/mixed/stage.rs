@@ -4,6 +4,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use relay_bench::gateway::Gateway;
+use relay_bench::workspace::Workspace;
 
 use super::abused_gateways;
 use super::crowd::Crowd;
@@ -11,9 +13,7 @@ use super::gateways::{HonestGateway, Route};
 use super::haproxy::Balancer;
 use super::ledger::Ledger;
 use super::scene::{Leg, ROUTES, Scene};
-use crate::gateway::Gateway;
-use crate::soak::relay::Relay;
-use crate::workspace::Workspace;
+use crate::relay::Relay;
 
 pub struct Stage<'a> {
     pub relay: Relay<'a>,

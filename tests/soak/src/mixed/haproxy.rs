@@ -3,12 +3,12 @@
 use std::process::Command;
 
 use anyhow::Result;
+use relay_bench::client::{Endpoint, Http};
+use relay_bench::process::{Process, free_ports};
+use relay_bench::workspace::Workspace;
 
 use super::scene::Leg;
-use crate::client::{Endpoint, Http};
-use crate::process::{Process, free_ports};
-use crate::soak::relay::Relay;
-use crate::workspace::Workspace;
+use crate::relay::Relay;
 
 const DEFAULTS: &str = "defaults
     mode http

@@ -9,10 +9,10 @@ use anyhow::Result;
 use hyper::body::Incoming;
 use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use hyper::{Response, StatusCode};
+use relay_bench::client::{CHUNKED_REQUEST_TYPE, Connection, Endpoint, REQUEST_TYPE};
 use tokio::time::timeout;
 
 use super::message::{Arrival, Fault, Message, Role, receive};
-use crate::client::{CHUNKED_REQUEST_TYPE, Connection, Endpoint, REQUEST_TYPE};
 
 const CONNECT_TIME_LIMIT: Duration = Duration::from_secs(10);
 const ANSWER_TIME_LIMIT: Duration = Duration::from_secs(30);

@@ -28,12 +28,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use clap::value_parser;
+use relay_bench::workspace::Workspace;
 
 use self::play::Observations;
 use self::scene::Scene;
 use self::stage::Stage;
 use super::Report;
-use crate::workspace::Workspace;
 
 const USUAL_SCENES: u64 = 20;
 const USUAL_REQUESTS_PER_SCENE: u64 = 50_000;
@@ -93,7 +93,7 @@ pub async fn run(
             let flags = format!("--only mixed --seed {seed} --scene {number}");
             let flags = format!("{flags} --requests {per_scene}");
             print!("\nScene {number} failed: {}\n{scene}", findings.broken.join("; "));
-            println!("\nTo run it again: benches/run soak {flags}");
+            println!("\nTo run it again: tests/soak/run {} {flags}", program.display());
             report.broken.push(format!("scene {number} ({flags})"));
         }
     }

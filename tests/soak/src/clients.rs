@@ -12,14 +12,14 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::http::request;
 use hyper::{Request, StatusCode};
+use relay_bench::client::{Connection, Http, REQUEST_TYPE, whole};
+use relay_bench::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
+use relay_bench::latency::Latencies;
+use relay_bench::report::median;
+use relay_bench::workspace::Workspace;
 
 use super::Report;
 use super::relay::Relay;
-use crate::client::{Connection, Http, REQUEST_TYPE, whole};
-use crate::gateway::{Answer, Gateway, RESPONSE_TYPE, answer};
-use crate::latency::Latencies;
-use crate::report::median;
-use crate::workspace::Workspace;
 
 const CONNECTIONS: usize = 64;
 const ROUNDS: usize = 7;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use relay_bench::client::Http;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -12,7 +13,6 @@ use super::crowd::{Company, Crowd};
 use super::ledger::Progress;
 use super::message::{Message, Role};
 use super::traffic;
-use crate::client::Http;
 
 const BETWEEN_PAYMENTS: Duration = Duration::from_micros(400);
 const ARRIVAL_TIME_LIMIT: Duration = Duration::from_secs(15);

@@ -8,11 +8,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use nix::sys::signal::{Signal, kill};
+use relay_bench::client::{Endpoint, Http, whole};
+use relay_bench::process::{Process, free_ports};
+use relay_bench::workspace::Workspace;
 use tokio::time::sleep;
-
-use crate::client::{Endpoint, Http, whole};
-use crate::process::{Process, free_ports};
-use crate::workspace::Workspace;
 
 pub struct Relay<'a> {
     pub process: Process,

@@ -10,7 +10,7 @@ use super::gateways::{HonestGateway, Route};
 use super::rules::{Disturbance, Timeline};
 use super::scene::Scene;
 use super::stage::settings;
-use crate::soak::relay::Relay;
+use crate::relay::Relay;
 
 const BETWEEN_UPSETS: Duration = Duration::from_millis(500);
 const TURNS_PER_RESTART: u64 = 4;

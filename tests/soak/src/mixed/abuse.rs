@@ -1,9 +1,9 @@
 //! The ways in which clients try to make the relay hold memory, and the bytes that each sends.
 
 use bytes::Bytes;
+use relay_bench::client::{Http, REQUEST_TYPE};
 
-use crate::client::{Http, REQUEST_TYPE};
-use crate::soak::frames::{
+use crate::frames::{
     CONTINUATION, DATA, END_HEADERS, END_STREAM, HEADERS, PING, fields, frame, get, post,
     post_block, preface, repeated_field,
 };

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use relay_bench::client::Http;
 use tokio::process::Command;
 use tokio::time::sleep;
 
 use super::gateways::Route;
-use crate::client::Http;
-use crate::soak::relay::Relay;
+use crate::relay::Relay;
 
 const BETWEEN_SAMPLES: Duration = Duration::from_millis(100);
 /// The relay may keep this many idle HTTP/1.1 connections to each gateway for over a minute.

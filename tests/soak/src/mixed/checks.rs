@@ -9,7 +9,7 @@ use super::ledger::Ledger;
 use super::play::Observations;
 use super::rules::{BREACHES, EXCUSED, Timeline, judge};
 use super::scene::{Framing, Scene};
-use crate::soak::Report;
+use crate::Report;
 
 /// Room for what a busy moment leaves behind: a pooled connection more, pages in the allocator.
 const DESCRIPTOR_SLACK: usize = 4;

@@ -1,6 +1,6 @@
 //! HTTP/2 frame by frame, for clients that misbehave.
 
-use crate::client::REQUEST_TYPE;
+use relay_bench::client::REQUEST_TYPE;
 
 pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;

@@ -13,15 +13,19 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::{ValueEnum, value_parser};
+use clap::{Parser, ValueEnum, value_parser};
+use relay_bench::job;
+use relay_bench::report::{print_hardware, print_header, print_row};
+use tokio::runtime::Builder;
 use tokio::time::timeout;
-
-use crate::report::{print_hardware, print_header, print_row};
 
 const PART_TIME_LIMIT: Duration = Duration::from_secs(2 * 3600);
 
-#[derive(clap::Args)]
-pub struct Options {
+#[derive(Parser)]
+#[command(bin_name = "tests/soak/run")]
+struct Options {
+    /// The relay's binary
+    relay: PathBuf,
     /// Run only these parts
     #[arg(long, value_delimiter = ',', value_name = "PART,...")]
     #[arg(default_value = "mixed,stream,clients,floods")]
@@ -35,9 +39,6 @@ pub struct Options {
     long: bool,
     #[command(flatten)]
     scenes: mixed::Selection,
-    /// The relay binary [default: a release build of this tree]
-    #[arg(long, value_name = "PATH")]
-    relay: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -52,9 +53,14 @@ enum Part {
     Floods,
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    let program = options.relay.context("--relay is needed")?;
-    let program = program.canonicalize().context("no relay at --relay")?;
+fn main() -> Result<()> {
+    let options = Options::parse();
+    job::raise_descriptor_limit()?;
+    job::run(Builder::new_multi_thread(), run(options))
+}
+
+async fn run(options: Options) -> Result<()> {
+    let program = options.relay.canonicalize().context("there is no relay at that path")?;
     print_hardware()?;
     let mixed_requests = if options.long { Some(10_000_000) } else { options.requests };
     let distinct_clients = options.requests.unwrap_or(1_000_000);

@@ -10,11 +10,11 @@ use futures_util::stream::{self, StreamExt};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::Incoming;
+use relay_bench::client::{Body, Http, streamed, whole};
 use tokio::time::sleep;
 
 use super::scene::{Framing, ROUTES, Scene};
-use crate::client::{Body, Http, streamed, whole};
-use crate::soak::noise::NOISE;
+use crate::noise::NOISE;
 
 const NUMBER_BYTES: usize = size_of::<u64>();
 const PAYMENT_BYTES: usize = 8 * 1024;

@@ -10,6 +10,10 @@ use http_body_util::BodyExt;
 use hyper::Request;
 use hyper::body::Incoming;
 use hyper::header::CONTENT_LENGTH;
+use relay_bench::client::Http;
+use relay_bench::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, RESPONSE_TYPE, answer};
+use relay_bench::process::Process;
+use relay_bench::workspace::Workspace;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
@@ -17,10 +21,6 @@ use super::haproxy;
 use super::ledger::{Ledger, Progress};
 use super::message::{Arrival, Fault, Message, Role, receive};
 use super::scene::GatewayKind;
-use crate::client::Http;
-use crate::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, RESPONSE_TYPE, answer};
-use crate::process::Process;
-use crate::workspace::Workspace;
 
 const RESTART_PAUSE: Duration = Duration::from_millis(50);
 

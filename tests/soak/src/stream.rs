@@ -9,14 +9,14 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{Request, StatusCode};
+use relay_bench::client::{CHUNKED_REQUEST_TYPE, Connection, Http, streamed};
+use relay_bench::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, answer};
+use relay_bench::workspace::Workspace;
 use tokio::time::{sleep, timeout};
 
 use super::Report;
 use super::noise::NOISE;
 use super::relay::Relay;
-use crate::client::{CHUNKED_REQUEST_TYPE, Connection, Http, streamed};
-use crate::gateway::{Answer, CHUNKED_RESPONSE_TYPE, Gateway, answer};
-use crate::workspace::Workspace;
 
 const STREAM_BYTES: usize = 1 << 30;
 const MOST_ADDED_MIB: f64 = 4.0;

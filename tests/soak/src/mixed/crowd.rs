@@ -10,11 +10,11 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 use anyhow::Result;
+use relay_bench::client::Endpoint;
 
 use super::exchange::{Line, Outcome};
 use super::ledger::{Ledger, Progress};
 use super::message::{Message, Role};
-use crate::client::Endpoint;
 
 pub struct Crowd {
     pub ledger: Arc<Ledger>,

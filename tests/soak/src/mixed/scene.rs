@@ -4,10 +4,10 @@ use std::fmt;
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
+use relay_bench::client::Http;
 
 use super::abuse::Abuse;
 use super::message::SMALL_BODY;
-use crate::client::Http;
 
 /// How many gateways honest clients use. Route `/N` leads to gateway N.
 pub const ROUTES: usize = 4;
