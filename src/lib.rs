@@ -26,7 +26,6 @@ mod failure;
 pub mod fuzzing;
 mod gateway;
 mod limit;
-mod memory;
 mod private_file;
 mod relay;
 mod server;

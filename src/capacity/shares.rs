@@ -1,6 +1,7 @@
 //! Fair shares of a capacity, by one rule: no one may hold more than a fixed multiple of what
-//! would stay free. One client stops at 8/9 of it, and one network at 16/17. So that several together
-//! cannot take the rest, a part of what the others hold is kept for networks that hold nothing.
+//! would stay free. One client stops at 8/9 of it, and one network at 16/17. So that several
+//! together cannot take the rest, a part of what the others hold is kept for networks that hold
+//! nothing.
 
 use std::{
     collections::hash_map::Entry,
@@ -10,6 +11,7 @@ use std::{
 use nohash_hasher::IntMap;
 use parking_lot::Mutex;
 
+use super::usage::Standing;
 use crate::client_id::{Client, HashKey};
 
 /// One is kept free for each so many that other networks hold.
@@ -43,12 +45,9 @@ pub struct SharePermit {
     count: usize,
 }
 
-/// Counts as one against a holder's share, but takes none of the capacity from others. It ends
-/// when dropped.
-pub struct ShareCharge {
-    shares: Shares,
-    holder: Holder,
-}
+/// Tells one capacity from another, for as long as both exist.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct CapacityId(usize);
 
 struct Counts {
     per_client: Share,
@@ -112,30 +111,29 @@ impl Shares {
     /// Takes one, unless none is free or `holder` has its share. Without a holder only the
     /// capacity counts, as for a proxy that speaks for many.
     pub fn try_acquire(&self, capacity: usize, holder: Option<Holder>) -> Option<SharePermit> {
-        let mut counts = self.counts.lock();
-        let stays_free = capacity.checked_sub(counts.total + 1)?;
-        if let Some(holder) = holder {
-            if !counts.may_take_more(holder, stays_free) {
+        let Some(holder) = holder else {
+            let mut counts = self.counts.lock();
+            if counts.total >= capacity {
                 return None;
             }
-            counts.add(holder, 1);
-        }
-        counts.total += 1;
-        Some(SharePermit { shares: self.clone(), holder, count: 1 })
+            counts.total += 1;
+            return Some(SharePermit { shares: self.clone(), holder: None, count: 1 });
+        };
+        self.try_acquire_part(1, holder, |in_use, _| capacity.saturating_sub(in_use))
     }
 
-    /// Takes `count` at once, of a capacity of which no more than `max_free` can be had just now.
-    pub fn try_acquire_many(
+    /// Takes `count` at once. `free` says how much `holder` can have, given how much is in use.
+    pub(super) fn try_acquire_part(
         &self,
         count: usize,
-        capacity: usize,
-        max_free: usize,
         holder: Holder,
+        free: impl FnOnce(usize, Standing) -> usize,
     ) -> Option<SharePermit> {
         let mut counts = self.counts.lock();
-        let free = capacity.saturating_sub(counts.total).min(max_free);
-        let stays_free = free.checked_sub(count)?;
-        if !counts.may_take_more(holder, stays_free) {
+        let is_newcomer = counts.held(holder.network) == 0;
+        let standing = if is_newcomer { Standing::Newcomer } else { Standing::Holder };
+        let stays_free = free(counts.total, standing).checked_sub(count)?;
+        if !is_newcomer && !counts.may_take_more(holder, stays_free) {
             return None;
         }
         counts.add(holder, count);
@@ -143,26 +141,14 @@ impl Shares {
         Some(SharePermit { shares: self.clone(), holder: Some(holder), count })
     }
 
-    /// For what `holder` already holds, and so cannot be refused.
-    pub fn charge(&self, holder: Holder) -> ShareCharge {
-        self.counts.lock().add(holder, 1);
-        ShareCharge { shares: self.clone(), holder }
+    pub(super) fn id(&self) -> CapacityId {
+        CapacityId(Arc::as_ptr(&self.counts).addr())
     }
 }
 
 impl SharePermit {
-    /// Names the holder of a permit that was taken without one. Returns false if that holder
-    /// already has its share.
-    pub fn assign(&mut self, capacity: usize, holder: Holder) -> bool {
-        let mut counts = self.shares.counts.lock();
-        let stays_free = capacity.saturating_sub(counts.total);
-        if !counts.may_take_more(holder, stays_free) {
-            self.holder = None;
-            return false;
-        }
-        counts.add(holder, self.count);
-        self.holder = Some(holder);
-        true
+    pub(super) fn capacity(&self) -> CapacityId {
+        self.shares.id()
     }
 }
 
@@ -173,10 +159,7 @@ impl Counts {
 
     fn may_take_more(&self, holder: Holder, stays_free: usize) -> bool {
         let network_holds = self.held(holder.network);
-        if network_holds == 0 {
-            return true;
-        }
-        let kept = self.total.saturating_sub(network_holds) / KEPT_FOR_NEWCOMERS;
+        let kept = (self.total - network_holds) / KEPT_FOR_NEWCOMERS;
         let Some(stays_free) = stays_free.checked_sub(kept) else { return false };
         // A neighbour who holds a single one shuts no one out.
         let neighbours_hold = network_holds - 1;
@@ -200,12 +183,6 @@ impl Counts {
                 }
             }
         }
-    }
-}
-
-impl Drop for ShareCharge {
-    fn drop(&mut self) {
-        self.shares.counts.lock().subtract(self.holder, 1);
     }
 }
 

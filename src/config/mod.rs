@@ -24,7 +24,6 @@ mod keys_tests;
 mod limits;
 mod listen;
 mod load;
-mod machine;
 mod mistake;
 mod node;
 mod outline;

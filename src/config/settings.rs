@@ -51,7 +51,8 @@ pub struct FrontPage {
 /// What concerns requests.
 pub struct RelaySettings {
     pub clients: client_id::Rules,
-    pub max_memory: usize,
+    /// `None` leaves it to the limits of the machine, as they are from moment to moment.
+    pub max_memory: Option<usize>,
     pub max_clients: usize,
     pub redis: Option<Redis>,
     pub cors: AllowedOrigins,

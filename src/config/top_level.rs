@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
 use super::{
-    cashu_advice, credentials, header_names, limits, listen, machine,
+    cashu_advice, credentials, header_names, limits, listen,
     mistake::{Fix, Message},
     node::Node,
     purposes, route,
@@ -206,12 +206,11 @@ fn public_domain(listener: &Listener) -> Option<String> {
     }
 }
 
-fn max_memory(node: &Node) -> usize {
-    let written = node.parse(|text| match units::size(text)? {
+fn max_memory(node: &Node) -> Option<usize> {
+    node.parse(|text| match units::size(text)? {
         bytes if bytes < 32 << 20 => Err("is too little to serve in; write 32MiB or more"),
-        bytes => Ok(bytes),
-    });
-    written.unwrap_or_else(machine::default_max_memory) as usize
+        bytes => Ok(bytes as usize),
+    })
 }
 
 fn redis(redis: &Node) -> Option<Redis> {

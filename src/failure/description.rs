@@ -133,6 +133,12 @@ impl Failure {
                 label: "memory_short",
                 title: "The relay is short of memory; the gateway has not seen this request",
             },
+            Self::DescriptorsShort => Description {
+                status: StatusCode::SERVICE_UNAVAILABLE,
+                proxy_error: "connection_limit_reached",
+                label: "descriptors_short",
+                title: "The relay can open no more connections to gateways",
+            },
             Self::DrainOver => Description {
                 status: StatusCode::GATEWAY_TIMEOUT,
                 proxy_error: "http_response_timeout",

@@ -24,6 +24,7 @@ impl Failure {
             Self::NoCredentials => "check auth.google, and this machine's clock",
             Self::InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",
             Self::MemoryShort => "raise limits.max_memory, unless this is an attack",
+            Self::DescriptorsShort => "raise the descriptor limit, with `ulimit -n` or LimitNOFILE",
             Self::ShuttingDown | Self::DrainOver => {
                 "raise timeouts.drain, and let the service manager wait longer than that"
             }

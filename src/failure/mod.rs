@@ -38,6 +38,7 @@ pub enum Failure {
     InFlightLimit,
     ProbeLimit,
     MemoryShort,
+    DescriptorsShort,
     ShuttingDown,
     DrainOver,
 }
@@ -92,6 +93,7 @@ impl Failure {
             Failure::InFlightLimit
             | Failure::ProbeLimit
             | Failure::MemoryShort
+            | Failure::DescriptorsShort
             | Failure::ShuttingDown
             | Failure::Gateway(UpstreamError::DnsBusy) => Some(Duration::from_secs(1)),
             _ => None,

@@ -17,7 +17,7 @@ use super::{
     freshness::MINUTE,
 };
 use crate::{
-    capacity::{Holder, Share, SharePermit, Shares},
+    capacity::{Admitted, Share, SharePermit, Shares},
     config::{self, DISCOVERED_SHARES, Purpose},
     failure::{Failure, UpstreamError},
     upstream::Pools,
@@ -56,15 +56,6 @@ struct Prober {
     purposes: Vec<Purpose>,
 }
 
-/// A gateway that has opted in, and one request's place at it.
-pub struct Discovered {
-    pub resource: Arc<GatewayResource>,
-    /// The place among the requests to this gateway.
-    pub own: SharePermit,
-    /// The place among the requests to all discovered gateways.
-    pub shared: SharePermit,
-}
-
 impl Discovery {
     /// Gateways that `old` had established stay so, unless the new settings bar them.
     pub fn new(
@@ -85,35 +76,32 @@ impl Discovery {
         Arc::new(discovery)
     }
 
-    /// The gateway at `origin`, with a permit of its own and one of `all`, which counts the
-    /// requests to every discovered gateway.
+    /// The gateway at `origin`, at which `request` takes a place. It also takes one of `all`, which
+    /// counts the requests to every discovered gateway.
     pub async fn find(
         &self,
         origin: &Origin,
-        holder: Holder,
+        request: &Admitted<'_>,
         all: &Shares,
         max_in_flight: usize,
-    ) -> Result<Discovered, Failure> {
+    ) -> Result<Arc<GatewayResource>, Failure> {
         if !self.permits_origin(origin) {
             return Err(Failure::NotAllowed);
         }
         let Found { entry, is_established } = self.look_up(origin);
 
         let capacity = max_in_flight * DISCOVERED_SHARES;
-        let shared = all.try_acquire(capacity, Some(holder)).ok_or(Failure::InFlightLimit)?;
+        request.take_place(all, capacity, Failure::InFlightLimit)?;
+        request.take_place(&entry.in_flight, max_in_flight, Failure::InFlightLimit)?;
         let stays_free = capacity.saturating_sub(all.in_use());
-        let own = entry
-            .in_flight
-            .try_acquire(max_in_flight, Some(holder))
-            .ok_or(Failure::InFlightLimit)?;
-        if !PER_GATEWAY.allows(entry.in_flight.in_use() - 1, stays_free) {
+        if !PER_GATEWAY.allows(entry.in_flight.in_use().saturating_sub(1), stays_free) {
             return Err(Failure::InFlightLimit);
         }
 
         // Only a first probe asks this, so a gateway that has opted in before does not queue
         // behind strangers.
         let may_probe = || {
-            let permit = self.first_probes.try_acquire(MAX_FIRST_PROBES, Some(holder));
+            let permit = self.first_probes.try_acquire(MAX_FIRST_PROBES, Some(request.client));
             *entry.probe_permit.lock() = Some(permit.ok_or(Failure::ProbeLimit)?);
             Ok(())
         };
@@ -125,7 +113,7 @@ impl Discovery {
         if !is_established {
             self.table.lock().establish(origin, entry, Instant::now());
         }
-        Ok(Discovered { resource, own, shared })
+        Ok(resource)
     }
 
     /// Forgets the gateways that have not been used lately.

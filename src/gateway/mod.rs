@@ -16,7 +16,7 @@ pub(crate) mod purposes;
 mod resource;
 
 pub use configured::Gateway;
-pub use discovery::{Discovered, Discovery};
+pub use discovery::Discovery;
 pub use documents::Document;
 #[cfg(feature = "ends")]
 pub use documents::KEYS_TYPE;

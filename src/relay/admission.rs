@@ -5,8 +5,6 @@
 //! with a permit to use a gateway. It then becomes an [`Exchange`] or a [`Tunnel`], or is answered
 //! with the relay's copy of the gateway's keys, its purposes or a document.
 
-use std::sync::Arc;
-
 use http::{HeaderMap, Method, Response, StatusCode, request::Parts};
 
 use super::{
@@ -21,12 +19,11 @@ use super::{
     tunnel,
 };
 use crate::{
-    capacity::Holder,
+    capacity::{Holder, RequestClaim},
     client_id::Peer,
     config::{HEALTH_PATH, POLICY_PATH},
     failure::Failure,
     gateway::{Document, GatewayResource},
-    memory::RequestClaim,
     telemetry::Outcome,
     wire::progress::Stage,
 };
@@ -92,7 +89,6 @@ impl Relay {
         let wanted = match kind {
             RequestKind::Forward(head) => {
                 let route = target.route.clone();
-                let permit = Arc::new(permit);
                 return Admission::Forward(Exchange { route, head, permit, responder });
             }
             RequestKind::Tunnel(kind) => {
@@ -163,13 +159,17 @@ impl Relay {
         let route = target.route;
         let client = self.clients.client(context.peer, &head.headers);
         route.rates.check_local(client)?;
-        let holder = Holder::from(client);
         if let Some(shared) = &self.shared_limits {
             Box::pin(route.rates.check_shared(shared, &route.name, client)).await?;
         }
 
-        context.claim.admit(holder, context.declared_length)?;
-        let permit = route.permit(target.origin.as_ref(), holder).await?;
+        let request = context.claim.admit(Holder::from(client), context.declared_length)?;
+        let permit = route.permit(target.origin.as_ref(), &request).await?;
+        let sharing = match kind {
+            RequestKind::Tunnel(_) => 1,
+            _ => permit.resource.endpoint.upstream.max_streams(),
+        };
+        request.take_descriptor(sharing)?;
         Ok(Checked { target, kind, permit })
     }
 

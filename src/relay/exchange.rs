@@ -1,6 +1,6 @@
 //! An admitted request's trip to the gateway, up to the head of its answer.
 //!
-//! Three things race: the gateway answers, the relay gives the request up (for memory, or at the
+//! Three things race: the gateway answers, the relay gives the request up (to make room, or at the
 //! end of a drain), or time runs out. If the gateway wins, its status and the allowed fields make
 //! a new head, and a [`GatewayBody`] takes over. Otherwise the client gets the failure's status.
 
@@ -19,7 +19,6 @@ use super::{
 use crate::{
     config::RouteLimits,
     failure::{Failure, UpstreamError},
-    memory::LEDGER,
     telemetry::{
         AnswerHead, Credentials,
         health::{ORDINARY_LENGTH, Shape},
@@ -38,7 +37,7 @@ const MIN_UPLOAD_RATE: u64 = 1024;
 pub struct Exchange {
     pub(super) route: Arc<Route>,
     pub(super) head: ForwardedHead,
-    pub(super) permit: Arc<RoutePermit>,
+    pub(super) permit: RoutePermit,
     pub(super) responder: Responder,
 }
 
@@ -65,7 +64,6 @@ impl Exchange {
             }
         };
 
-        LEDGER.wait_for_answers_turn().await;
         progress.touch();
         self.permit.resource.note_answer(&head);
         let Responder { added_headers, mut outcome } = self.responder;
@@ -96,7 +94,7 @@ impl Exchange {
     ) -> Result<Response<Download>, Failure> {
         let limits = &self.route.limits;
         let mut upload = Upload::new(body, limits.max_request_body, progress.clone());
-        upload.held = Some(self.permit.clone());
+        upload.held = Some(self.permit.places.clone());
         if self.head.is_chunked() {
             upload.await_first_piece().await?;
         } else {
@@ -141,7 +139,7 @@ async fn overdue(progress: &Progress, started: Instant, limits: &RouteLimits) ->
         let due = due(&snapshot, started, limits);
         if due <= now {
             return match snapshot.upload {
-                UploadState::AwaitingClient => Failure::ClientStalled,
+                UploadState::NotBegun | UploadState::AwaitingClient => Failure::ClientStalled,
                 UploadState::Failed(failure) => failure,
                 UploadState::AwaitingGateway | UploadState::Complete => {
                     Failure::Gateway(UpstreamError::ResponseTimeout)

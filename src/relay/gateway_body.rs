@@ -6,24 +6,19 @@
 //! servers time it, and drop the body. A body that is dropped before its end works out whose doing
 //! that was, for the log and the metrics.
 
-use std::{
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::task::{Context, Poll};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::route::RoutePermit;
 use crate::{
     failure::{Failure, UpstreamError},
-    memory::LEDGER,
     telemetry::Outcome,
     upstream::Download,
     wire::{
-        SMALL_ANSWER,
         body::Truncated,
-        progress::{Sizing, Stage, UploadState},
+        progress::{Stage, UploadState},
     },
 };
 
@@ -31,9 +26,7 @@ use crate::{
 pub struct GatewayBody {
     download: Download,
     max_length: u64,
-    /// What `read_ahead` took from the download, and the client has yet to get.
-    ahead: BytesMut,
-    _permit: Arc<RoutePermit>,
+    _permit: RoutePermit,
     outcome: Outcome,
 }
 
@@ -41,48 +34,14 @@ impl GatewayBody {
     pub fn new(
         download: Download,
         max_length: u64,
-        permit: Arc<RoutePermit>,
+        permit: RoutePermit,
         outcome: Outcome,
     ) -> Box<Self> {
-        Box::new(Self { download, max_length, ahead: BytesMut::new(), _permit: permit, outcome })
+        Box::new(Self { download, max_length, _permit: permit, outcome })
     }
 
     /// The next piece for the client, or `None` once the gateway has finished the body.
     pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
-        if !self.ahead.is_empty() {
-            let piece = std::mem::take(&mut self.ahead).freeze();
-            return Poll::Ready(Ok(Some(piece)));
-        }
-        self.poll_download(cx)
-    }
-
-    /// Finds out whether an answer without a declared length is large, while its client is not
-    /// taking it. Only a large answer may be given up for memory.
-    pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
-        match self.download.progress.snapshot().sizing {
-            Sizing::Declared => return,
-            Sizing::Wanted => {}
-            Sizing::Unknown => {
-                if let Some(arrived) = self.download.body.watch_arrived(cx) {
-                    self.download.progress.record_answer_length(arrived);
-                    return;
-                }
-                // Reading takes memory. While that is short, the monitor chooses which answers
-                // are read, by marking them as `Wanted`.
-                if LEDGER.is_short() {
-                    return;
-                }
-            }
-        }
-        // A failure that is met here stays in `outcome`, and `poll_piece` gives it after `ahead`.
-        while self.download.body.received() <= SMALL_ANSWER
-            && let Poll::Ready(Ok(Some(piece))) = self.poll_download(cx)
-        {
-            self.ahead.extend_from_slice(&piece);
-        }
-    }
-
-    fn poll_download(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
         if let Some(failure) = self.outcome.failure {
             return Poll::Ready(Err(failure));
         }
@@ -116,6 +75,7 @@ impl GatewayBody {
     /// Sends the rest of the request's body, until it ends or stalls.
     pub async fn finish_upload(mut self: Box<Self>) {
         let progress = self.download.progress.clone();
+        progress.set_stage(Stage::AwaitingAnswer);
         tokio::select! {
             () = self.download.finish_upload() => {}
             () = progress.stalled() => {}
@@ -124,7 +84,7 @@ impl GatewayBody {
 
     /// Whether the gateway finished the body, and all of it has been handed on.
     pub fn is_complete(&self) -> bool {
-        self.download.body.has_ended() && self.ahead.is_empty() && self.outcome.failure.is_none()
+        self.download.body.has_ended() && self.outcome.failure.is_none()
     }
 
     /// How many bytes the gateway has yet to send; `None` if it declared no length.

@@ -18,13 +18,6 @@ pub enum ResponseBody {
 }
 
 impl ResponseBody {
-    /// See [`GatewayBody::read_ahead`].
-    pub fn read_ahead(&mut self, cx: &mut Context<'_>) {
-        if let ResponseBody::Gateway(relayed) = self {
-            relayed.read_ahead(cx);
-        }
-    }
-
     /// Ends this body, and gives the rest of the upload if there is any: a gateway may complete
     /// its answer and go on reading. The upload lasts for as long as the future is polled.
     pub fn take_unfinished_upload(&mut self) -> Option<impl Future<Output = ()> + use<>> {

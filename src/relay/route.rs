@@ -6,10 +6,10 @@ use http::{HeaderName, HeaderValue};
 
 use super::cors;
 use crate::{
-    capacity::{Holder, SharePermit, Shares},
+    capacity::{Admitted, Places, Shares},
     config::{self, Location, RouteLimits},
     failure::Failure,
-    gateway::{Discovered, Discovery, Gateway, GatewayResource},
+    gateway::{Discovery, Gateway, GatewayResource},
     limit::{Buckets, RateLimits},
     telemetry::RouteTelemetry,
     upstream::Pools,
@@ -42,10 +42,7 @@ pub enum Destination {
 /// The right to use a gateway. The request counts as in flight for as long as this is held.
 pub struct RoutePermit {
     pub resource: Arc<GatewayResource>,
-    /// A place among the requests to this gateway.
-    _own: SharePermit,
-    /// A place among the requests to all discovered gateways; `None` on a configured route.
-    _shared: Option<SharePermit>,
+    pub places: Arc<Places>,
 }
 
 impl Route {
@@ -95,26 +92,20 @@ impl Route {
     pub async fn permit(
         &self,
         origin: Option<&Origin>,
-        holder: Holder,
+        request: &Admitted<'_>,
     ) -> Result<RoutePermit, Failure> {
-        match &self.destination {
+        let max_in_flight = self.limits.max_in_flight;
+        let resource = match &self.destination {
             Destination::Configured(gateway) => {
-                let own = self
-                    .in_flight
-                    .try_acquire(self.limits.max_in_flight, Some(holder))
-                    .ok_or(Failure::InFlightLimit)?;
-                let resource = gateway.resource().await?;
-                Ok(RoutePermit { resource, _own: own, _shared: None })
+                request.take_place(&self.in_flight, max_in_flight, Failure::InFlightLimit)?;
+                gateway.resource().await?
             }
             Destination::Discovered(discovery) => {
                 let origin = origin.ok_or(Failure::NotAllowed)?;
-                let max_in_flight = self.limits.max_in_flight;
-                let finding =
-                    Box::pin(discovery.find(origin, holder, &self.in_flight, max_in_flight));
-                let Discovered { resource, own, shared } = finding.await?;
-                Ok(RoutePermit { resource, _own: own, _shared: Some(shared) })
+                Box::pin(discovery.find(origin, request, &self.in_flight, max_in_flight)).await?
             }
-        }
+        };
+        Ok(RoutePermit { resource, places: request.places.clone() })
     }
 
     pub fn shown_path(&self) -> &str {

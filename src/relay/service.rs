@@ -10,7 +10,6 @@ use crate::{
     config::{FrontPage, NO_ROUTE, RelaySettings},
     gateway::Gateway,
     limit::{Buckets, RateLimits, SharedLimits},
-    memory::LEDGER,
     telemetry::{METRICS, RouteTelemetry, Validity},
     upstream::Pools,
 };
@@ -20,6 +19,7 @@ pub struct Relay {
     pub clients: client_id::Rules,
     /// How long a body may stand still, for answers that belong to no route.
     pub body_idle: Duration,
+    pub max_clients: usize,
     pub(super) routes: RouteTable,
     pub(super) cors: cors::Cors,
     pub(super) key_tunnels: bool,
@@ -42,9 +42,6 @@ impl Relay {
         previous: Option<&Relay>,
     ) -> Self {
         let shared_limits = shared_limits(&settings, previous).await;
-        LEDGER.set_max_memory(settings.max_memory);
-        buckets.set_max_clients(settings.max_clients.min(Buckets::fitting(settings.max_memory)));
-
         let old_policy_rates = previous.and_then(|old| old.policy_rates.as_ref());
         let policy_rates = RateLimits::new(&settings.limits, buckets, old_policy_rates);
         let routes = RouteTable::new(&settings, pools, buckets, previous.map(|old| &old.routes));
@@ -54,6 +51,7 @@ impl Relay {
             routes,
             clients: settings.clients,
             body_idle: settings.limits.body_idle,
+            max_clients: settings.max_clients,
             cors: cors::Cors::new(settings.cors),
             key_tunnels: settings.key_tunnels,
             front_page: settings.front_page,

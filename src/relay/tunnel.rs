@@ -18,7 +18,6 @@ use tokio_tungstenite::tungstenite::{handshake::derive_accept_key, protocol::Rol
 use super::{ResponseBody, date, local, route::RoutePermit, route_table::Target};
 use crate::{
     failure::Failure,
-    memory::ConnectionClaim,
     telemetry::Outcome,
     wire::{socket::Socket, websocket},
 };
@@ -41,7 +40,6 @@ pub enum Kind {
 pub struct Tunnel {
     is_websocket: bool,
     gateway: Socket,
-    _claim: ConnectionClaim,
     _permit: RoutePermit,
     outcome: Outcome,
 }
@@ -97,8 +95,7 @@ impl Tunnel {
         }
         outcome.enter_flight();
         outcome.answered_by_relay(response.status());
-        let claim = ConnectionClaim::for_gateway(&gateway);
-        let tunnel = Self { is_websocket, gateway, _claim: claim, _permit: permit, outcome };
+        let tunnel = Self { is_websocket, gateway, _permit: permit, outcome };
         (response, Box::new(tunnel))
     }
 

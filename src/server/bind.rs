@@ -15,7 +15,7 @@ use socket2::{Domain, Type};
 use tokio::net::{TcpListener, UnixListener};
 
 use super::hand_over::Descriptors;
-use crate::{config::ListenAddress, memory::LEDGER, wire::socket::limit_unsent};
+use crate::{config::ListenAddress, wire::socket::limit_unsent};
 
 /// The most connections that may wait in a TCP listener's accept queue.
 pub const MAX_BACKLOG: usize = 8192;
@@ -67,7 +67,7 @@ pub fn take_or_bind_tcp(
     }
     let socket = socket2::Socket::from(descriptors.take_or_open(name, || bind_tcp(address, mode))?);
     // On a socket that already listens, this only sets the length of its queue.
-    socket.listen(LEDGER.max_accept_queue().min(MAX_BACKLOG) as i32)?;
+    socket.listen(MAX_BACKLOG as i32)?;
     TcpListener::from_std(socket.into())
 }
 

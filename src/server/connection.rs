@@ -11,10 +11,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{Server, deadline::DeadlineTimer, http1, http2, linger::until_sent, wake_flag::repoll};
 use crate::{
-    capacity::{Holder, SharePermit},
+    capacity::{ConnectionClaim, ConnectionRefusal, Holder},
     certificates::ACME_ALPN,
     client_id::Peer,
-    memory::{ConnectionClaim, LEDGER},
     telemetry::{GaugeGuard, METRICS, Notice},
     wire::{socket::Socket, stream::Stream},
 };
@@ -38,27 +37,20 @@ struct Opened {
     is_http2: bool,
 }
 
-/// A connection is over a limit. That has been logged and counted.
-struct Refused;
-
 /// Starts the task for an accepted connection, or closes it if it is over a limit.
 pub fn start(acceptor: &Arc<Acceptor>, socket: Socket, peer: Peer) {
     let server = &acceptor.server;
-    let Some(mut permit) = server.connections.try_acquire(server.max_connections, None) else {
-        Notice::ConnectionLimit.log();
-        count_refusal("max_connections");
-        return;
-    };
-    let claim = Arc::new(ConnectionClaim::for_client(&socket));
     // Here and not in the task, so that a burst from one client cannot take the last permits.
-    if !acceptor.proxy_protocol && assign(server, &mut permit, &claim, peer).is_err() {
-        return;
-    }
+    let client = if acceptor.proxy_protocol { None } else { client_at(server, peer) };
+    let claim = match server.capacity.admit_connection(&socket, client, max_per_client(server)) {
+        Ok(claim) => Arc::new(claim),
+        Err(refusal) => return report(refusal),
+    };
     let acceptor = acceptor.clone();
     let accepted = Instant::now();
     server.tasks.spawn(async move {
         let _open = GaugeGuard::new(&METRICS.client_connections);
-        let serving = pin!(serve(&acceptor, socket, peer, &mut permit, &claim, accepted));
+        let serving = pin!(serve(&acceptor, socket, peer, &claim, accepted));
         repoll(serving).await;
         Box::pin(until_sent(&acceptor.server, &claim)).await;
     });
@@ -68,14 +60,13 @@ async fn serve(
     acceptor: &Acceptor,
     socket: Socket,
     peer: Peer,
-    permit: &mut SharePermit,
     claim: &Arc<ConnectionClaim>,
     accepted: Instant,
 ) {
     let server = &acceptor.server;
     let mut timer = DeadlineTimer::new(server, claim, server.head_due(accepted)).await;
     // Each stage is boxed, so that an idle connection holds the memory of none.
-    let mut opening = Box::pin(open(acceptor, socket, peer, permit, claim));
+    let mut opening = Box::pin(open(acceptor, socket, peer, claim));
     let opened = poll_fn(|cx| match opening.as_mut().poll(cx) {
         Poll::Pending => timer.poll_due(cx, server.head_due(accepted)).map(|()| None),
         Poll::Ready(opened) => Poll::Ready(opened),
@@ -94,7 +85,6 @@ async fn open(
     acceptor: &Acceptor,
     mut socket: Socket,
     mut peer: Peer,
-    permit: &mut SharePermit,
     claim: &ConnectionClaim,
 ) -> Option<Opened> {
     let server = &acceptor.server;
@@ -109,10 +99,16 @@ async fn open(
             return None;
         };
         peer = named;
-        assign(server, permit, claim, peer).ok()?;
+        if let Some(client) = client_at(server, peer)
+            && let Err(refusal) = claim.assign(client, max_per_client(server))
+        {
+            report(refusal);
+            return None;
+        }
     }
 
     let start = peek(&mut socket).await?;
+    claim.note_head(0);
     if PROXY_SIGNATURES.iter().any(|signature| start.starts_with(signature)) {
         Notice::ProxyProtocolUnexpected.log();
         count_refusal("proxy_protocol");
@@ -132,35 +128,29 @@ async fn open(
     Some(Opened { stream, peer, is_http2 })
 }
 
-/// Counts a connection as its client's, unless a trusted proxy made it.
-fn assign(
-    server: &Server,
-    permit: &mut SharePermit,
-    claim: &ConnectionClaim,
-    peer: Peer,
-) -> Result<(), Refused> {
+/// Whose a connection from `peer` is; `None` if a trusted proxy made it.
+fn client_at(server: &Server, peer: Peer) -> Option<Holder> {
     let active = server.active.load();
     if active.relay.clients.trusts(peer) {
-        return Ok(());
+        return None;
     }
-    let holder = Holder::from(active.relay.clients.client_at(peer));
-    claim.assign(holder);
-    if server.connections.held_by(holder) >= active.settings.max_connections_per_client {
-        Notice::ClientConnectionLimit.log();
-        count_refusal("max_connections_per_client");
-        return Err(Refused);
-    }
-    if LEDGER.refuses_connection(holder) {
-        Notice::MemoryLimit.log();
-        count_refusal("max_memory");
-        return Err(Refused);
-    }
-    if !permit.assign(server.max_connections, holder) {
-        Notice::ConnectionLimit.log();
-        count_refusal("max_connections");
-        return Err(Refused);
-    }
-    Ok(())
+    Some(Holder::from(active.relay.clients.client_at(peer)))
+}
+
+fn max_per_client(server: &Server) -> usize {
+    server.active.load().settings.max_connections_per_client
+}
+
+fn report(refusal: ConnectionRefusal) {
+    let (notice, reason) = match refusal {
+        ConnectionRefusal::Connections => (Notice::ConnectionLimit, "max_connections"),
+        ConnectionRefusal::PerClient => {
+            (Notice::ClientConnectionLimit, "max_connections_per_client")
+        }
+        ConnectionRefusal::Memory => (Notice::MemoryLimit, "max_memory"),
+    };
+    notice.log();
+    count_refusal(reason);
 }
 
 /// Enough of a connection's first bytes to tell its protocol. They will be read again.

@@ -1,5 +1,5 @@
 //! A connection's one timer. Its deadline moves with every request, but the timer is re-armed
-//! only when it fires or the deadline moves closer. An eviction for memory makes it due at once.
+//! only when it fires or the deadline moves closer. An eviction makes it due at once.
 
 use std::{
     future::poll_fn,
@@ -14,7 +14,7 @@ use tokio::{
 use tokio_util::sync::WaitForCancellationFuture;
 
 use super::Server;
-use crate::memory::ConnectionClaim;
+use crate::capacity::ConnectionClaim;
 
 pub struct DeadlineTimer<'a> {
     timer: Pin<Box<Sleep>>,

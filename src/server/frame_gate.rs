@@ -4,28 +4,23 @@
 //! a hundred times their size, and its tables never shrink. So the gate reads each frame's header
 //! and ends the connection's turn after a few dozen frames.
 //!
-//! A connection that carries a request cannot be closed for memory. So while memory is full, as
-//! `memory/ledger.rs` defines it, the gate also holds back the frames that would make a connection
-//! grow, unless it is a trusted proxy's. Whatever follows such a frame waits too, which is why most
-//! are held for a moment only. A head of several frames, which h2 would keep unpacked until its
-//! end, waits until there is room again.
+//! h2 would also keep a head of several frames unpacked until its end, and could never drop it. So
+//! the gate holds such a head as it came, and lets it in only when it is whole.
 
 use std::{
     io::{self, IoSlice},
     pin::Pin,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     task::{Context, Poll, ready},
-    time::Duration,
 };
 
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    time::{Sleep, sleep},
-};
+use bytes::BufMut;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_util::io::poll_read_buf;
 
 use crate::{
-    memory::{ConnectionClaim, LEDGER},
-    wire::stream::Stream,
+    capacity::ConnectionClaim,
+    wire::{MAX_HEAD, descriptor::Descriptor, stream::Stream},
 };
 
 // The lengths of a client's preface and of a frame's header (RFC 9113 §3.4 and §4.1).
@@ -35,31 +30,32 @@ const HEADER_LENGTH: usize = 9;
 // Frame types.
 const HEADERS: u8 = 1;
 const RST_STREAM: u8 = 3;
-const SETTINGS: u8 = 4;
-const PING: u8 = 6;
 const CONTINUATION: u8 = 9;
 /// No frame has this type, so h2 skips it (RFC 9113 §5.5).
 const UNASSIGNED: u8 = 0xff;
 
-// Frame flags.
-const ACK: u8 = 1;
+/// The flag on the last frame of a head.
 const END_HEADERS: u8 = 4;
 
 /// What one turn may read. A frame costs `FRAME_COST`, and a head costs its length besides.
 const TURN_BUDGET: usize = 4096;
 const FRAME_COST: usize = 64;
-/// How long a frame is held back at a time.
-const PACE: Duration = Duration::from_millis(50);
+/// The same on a slowed connection. With long turns, a flood on many connections would grow by
+/// megabytes before those that are cut got to close.
+const SHORT_TURN_BUDGET: usize = 512;
+/// The most that is held of one head. h2 refuses one of this size too.
+const MAX_HELD: usize = 3 * MAX_HEAD;
 
 type FrameHeader = [u8; HEADER_LENGTH];
 
 /// What the gate shares with the loop that drives the connection.
 #[derive(Default)]
 pub struct Turn {
-    /// How much of `TURN_BUDGET` this turn has used.
-    spent: AtomicUsize,
+    /// How much of its budget this turn has left.
+    left: AtomicUsize,
     /// The payload bytes of all the connection's frames so far.
     received: AtomicUsize,
+    holds_head: AtomicBool,
 }
 
 /// A client's stream as h2 sees it. Reads are gated, and writes pass straight through.
@@ -69,28 +65,30 @@ pub struct FrameGate<'a> {
     claim: &'a ConnectionClaim,
     /// How many bytes of the frame that was last let in, or of the preface, have yet to pass.
     frame_left: usize,
-    /// A header that is incomplete or must wait. `held_length` bytes of it have been read.
-    held: FrameHeader,
-    held_length: usize,
-    /// How many frames have asked for a reply since the last pause. Only those that come while
-    /// memory is full are counted.
-    paced: usize,
-    /// The time for which a frame is being held back; `None` while none is.
-    pause: Option<Pin<Box<Sleep>>>,
+    /// A frame's header that is incomplete or must wait, or the frames of a head so far.
+    held: Vec<u8>,
+    /// Where in `held` the latest frame begins.
+    latest_frame: usize,
 }
 
 impl Turn {
     /// Renews the budget. To be called once the requests that were read so far have been served.
-    pub fn begin(&self) {
-        self.spent.store(0, Relaxed);
+    pub fn begin(&self, socket: &Descriptor) {
+        let budget = if socket.is_slowed() { SHORT_TURN_BUDGET } else { TURN_BUDGET };
+        self.left.store(budget, Relaxed);
     }
 
     pub fn received(&self) -> usize {
         self.received.load(Relaxed)
     }
 
+    /// Whether the gate holds a head that has not ended.
+    pub fn holds_head(&self) -> bool {
+        self.holds_head.load(Relaxed)
+    }
+
     fn is_over(&self) -> bool {
-        self.spent.load(Relaxed) >= TURN_BUDGET
+        self.left.load(Relaxed) == 0
     }
 
     /// Only the connection's task uses a `Turn`, so a load and a store are enough.
@@ -99,23 +97,14 @@ impl Turn {
             HEADERS | CONTINUATION => FRAME_COST + length,
             _ => FRAME_COST,
         };
-        self.spent.store(self.spent.load(Relaxed) + cost, Relaxed);
+        self.left.store(self.left.load(Relaxed).saturating_sub(cost), Relaxed);
         self.received.store(self.received().saturating_add(length), Relaxed);
     }
 }
 
 impl<'a> FrameGate<'a> {
     pub fn new(stream: &'a mut Stream, turn: &'a Turn, claim: &'a ConnectionClaim) -> Self {
-        Self {
-            stream,
-            turn,
-            claim,
-            frame_left: PREFACE_LENGTH,
-            held: [0; HEADER_LENGTH],
-            held_length: 0,
-            paced: 0,
-            pause: None,
-        }
+        Self { stream, turn, claim, frame_left: PREFACE_LENGTH, held: Vec::new(), latest_frame: 0 }
     }
 
     /// How many of `bytes` may pass now. They end before a header that is incomplete or must wait.
@@ -127,57 +116,79 @@ impl<'a> FrameGate<'a> {
             passed += of_this_frame;
 
             let Some(header) = bytes[passed..].first_chunk_mut() else { return passed };
-            if !self.try_begin_frame(header) {
+            if self.turn.is_over() || is_unfinished_head(header) {
                 return passed;
             }
+            self.begin_frame(header);
         }
     }
 
     /// Keeps the header with which `stopped` begins, and leaves the rest to be read again.
     fn hold(&mut self, stopped: &[u8]) {
-        self.held_length = stopped.len().min(HEADER_LENGTH);
-        let (header, rest) = stopped.split_at(self.held_length);
-        self.held[..self.held_length].copy_from_slice(header);
+        let (header, rest) = stopped.split_at(stopped.len().min(HEADER_LENGTH));
+        self.held = header.to_vec();
         self.stream.put_back(rest);
     }
 
-    /// Reads the rest of the held header. If its frame may pass, it is then the next to be read.
+    /// Reads the rest of what is held, which is then the next to be read.
     fn poll_release_held(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.held_length < HEADER_LENGTH {
-            let mut missing = ReadBuf::new(&mut self.held[self.held_length..]);
-            ready!(Pin::new(&mut *self.stream).poll_read(cx, &mut missing))?;
-            if missing.filled().is_empty() {
+        while let missing @ 1.. = self.missing() {
+            if self.held.len() + missing > MAX_HELD {
+                return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
+            }
+            if self.held.len() >= HEADER_LENGTH {
+                self.turn.holds_head.store(true, Relaxed);
+                self.claim.note_head(self.held.len());
+            }
+            self.held.reserve(missing);
+            let mut room = (&mut self.held).limit(missing);
+            if ready!(poll_read_buf(Pin::new(&mut *self.stream), cx, &mut room))? == 0 {
                 return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
             }
-            self.held_length += missing.filled().len();
         }
-        let mut header = self.held;
-        if self.try_begin_frame(&mut header) {
-            self.stream.put_back(&header);
-            self.held_length = 0;
+        let mut held = self.take_held();
+        if held.len() > HEADER_LENGTH {
+            self.turn.charge_frame(HEADERS, held.len());
+            self.frame_left = held.len();
+        } else if let Some(header) = held.first_chunk_mut() {
+            self.begin_frame(header);
         }
+        self.stream.put_back(&held);
         Poll::Ready(Ok(()))
     }
 
-    /// Lets in the frame that has this `header`. False if it must wait.
-    fn try_begin_frame(&mut self, header: &mut FrameHeader) -> bool {
-        let [high, middle, low, kind, flags, ..] = *header;
-        let length = u32::from_be_bytes([0, high, middle, low]) as usize;
-        if self.turn.is_over() {
-            return false;
+    /// How many more bytes must be held, at least, before any may pass.
+    fn missing(&mut self) -> usize {
+        loop {
+            let latest = &self.held[self.latest_frame..];
+            let Some(header) = latest.first_chunk() else { return HEADER_LENGTH - latest.len() };
+            let is_unfinished = is_unfinished_head(header);
+            if self.latest_frame == 0 && !is_unfinished {
+                return 0;
+            }
+            let missing = HEADER_LENGTH + payload_length(header) - latest.len();
+            if missing > 0 || !is_unfinished {
+                return missing;
+            }
+            self.latest_frame = self.held.len();
         }
-        if LEDGER.is_full() && !self.passes_while_full(kind, flags) {
-            self.pause = Some(Box::pin(sleep(PACE)));
-            self.paced = 0;
-            return false;
+    }
+
+    fn take_held(&mut self) -> Vec<u8> {
+        if self.turn.holds_head.swap(false, Relaxed) {
+            self.claim.note_head_ended();
         }
-        if kind == HEADERS && flags & END_HEADERS == 0 {
-            self.claim.note_large_head();
-        }
+        self.latest_frame = 0;
+        std::mem::take(&mut self.held)
+    }
+
+    /// Lets in the frame that has this `header`.
+    fn begin_frame(&mut self, header: &mut FrameHeader) {
+        let [_, _, _, kind, ..] = *header;
+        let length = payload_length(header);
         self.disarm_stray_reset(header);
         self.turn.charge_frame(kind, length);
         self.frame_left = HEADER_LENGTH + length;
-        true
     }
 
     /// HAProxy 2.6 resets stream 0 when a client leaves before its request has been given a stream.
@@ -190,29 +201,17 @@ impl<'a> FrameGate<'a> {
             *kind = UNASSIGNED;
         }
     }
+}
 
-    fn passes_while_full(&mut self, kind: u8, flags: u8) -> bool {
-        // A trusted proxy writes its own frames, for many clients.
-        if self.claim.is_shared() {
-            return true;
-        }
-        match kind {
-            // A head of several frames.
-            CONTINUATION => false,
-            HEADERS if flags & END_HEADERS == 0 => false,
-            // An acknowledgement asks for no reply.
-            SETTINGS | PING if flags & ACK != 0 => true,
-            HEADERS | SETTINGS | PING => self.try_ask_for_reply(),
-            _ => true,
-        }
-    }
+fn payload_length(header: &FrameHeader) -> usize {
+    let [high, middle, low, ..] = *header;
+    u32::from_be_bytes([0, high, middle, low]) as usize
+}
 
-    /// Between two pauses a client may ask for one reply, and one more for each request that it was
-    /// given room for. One that does not read its replies may ask for none.
-    fn try_ask_for_reply(&mut self) -> bool {
-        self.paced += 1;
-        self.paced <= 1 + self.claim.admitted_requests() && !self.stream.socket().is_blocked()
-    }
+/// Whether the frame is part of a head, and not its last.
+fn is_unfinished_head(header: &FrameHeader) -> bool {
+    let [_, _, _, kind, flags, ..] = *header;
+    matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0
 }
 
 impl AsyncRead for FrameGate<'_> {
@@ -221,21 +220,18 @@ impl AsyncRead for FrameGate<'_> {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.claim.socket().has_stopped_reading() {
+            self.take_held();
+            return Poll::Pending;
+        }
         loop {
-            if let Some(pause) = &mut self.pause {
-                ready!(pause.as_mut().poll(cx));
-                self.pause = None;
-            }
             if self.turn.is_over() {
                 // Asks for the next turn, which begins once the streams have had theirs.
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            if self.held_length > 0 {
+            if !self.held.is_empty() {
                 ready!(self.poll_release_held(cx))?;
-                if self.held_length > 0 {
-                    continue;
-                }
             }
             let start = buffer.filled().len();
             ready!(Pin::new(&mut *self.stream).poll_read(cx, buffer))?;

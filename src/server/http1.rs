@@ -37,9 +37,9 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
+    capacity::ConnectionClaim,
     client_id::Peer,
     failure::Failure,
-    memory::ConnectionClaim,
     relay::ResponseBody,
     wire::{
         LINGER_TIME, MAX_HEAD, SEND_BUFFER,
@@ -165,6 +165,10 @@ fn poll_phase_is_over(
     tracker: &PhaseTracker,
     timer: &mut DeadlineTimer<'_>,
 ) -> Poll<End> {
+    // hyper reads nothing behind a whole request until it has answered that.
+    if tracker.claim.poll_drop_input(cx).is_ready() && tracker.state.lock().request_is_read() {
+        tracker.claim.socket().stop_reading();
+    }
     if tracker.state.lock().poll_cut(cx).is_ready() {
         return Poll::Ready(End::TimedOut);
     }
@@ -201,6 +205,7 @@ async fn respond(
 ) -> Result<Response<TrackedBody>, Infallible> {
     let server = &tracker.server;
     let (head, body) = request.into_parts();
+    tracker.claim.note_head_ended();
     let claim = server.start_request(&tracker.claim);
     let progress = claim.progress();
     tracker.state.lock().begin_handling(&claim, head.version);

@@ -27,15 +27,12 @@ use tokio::{
 
 use super::Server;
 use crate::{
+    capacity::{ConnectionClaim, RequestClaim},
     client_id::Peer,
     failure::Failure,
-    memory::{ConnectionClaim, RequestClaim},
     relay::{ResponseBody, Tunnel},
     wire::{progress::Progress, stream::Stream},
 };
-
-/// A head that is still unfinished after this many bytes is larger than any that a wallet sends.
-const LARGE_HEAD: usize = 12 * 1024;
 
 /// What one connection's stream, requests and answers share.
 pub struct PhaseTracker {
@@ -50,7 +47,7 @@ pub struct State {
     pub phase: Phase,
     /// How far the latest request has got; `None` before the first.
     pub progress: Option<Progress>,
-    /// The latest request's place in the ledger, kept until its answer is flushed. A tunnel keeps
+    /// The latest request's claim, kept until its answer is flushed. A tunnel keeps
     /// it for good.
     request: Option<Arc<RequestClaim>>,
     /// Whether the gateway was still reading the request's body when the latest answer ended.
@@ -165,15 +162,11 @@ impl<'a> TrackedStream<'a> {
         let mut state = self.tracker.state.lock();
         if matches!(state.phase, Phase::Idle { .. }) && state.request_is_read() {
             state.phase = Phase::Head { since: Instant::now() };
-            self.tracker.claim.note_head_begun();
             self.head_length = 0;
         }
         if matches!(state.phase, Phase::Head { .. }) {
-            // Only earlier reads count, since this one may complete the head.
-            if self.head_length > LARGE_HEAD {
-                self.tracker.claim.note_large_head();
-            }
             self.head_length += length;
+            self.tracker.claim.note_head(self.head_length);
         }
     }
 }
@@ -209,21 +202,17 @@ impl AsyncWrite for TrackedStream<'_> {
     ) -> Poll<io::Result<usize>> {
         let Self { stream, tracker, .. } = self.get_mut();
         let mut state = tracker.state.lock();
-        let length = slices.iter().map(|slice| slice.len()).sum();
         // Assumed: outside an answer, hyper writes only to refuse a head, and then fails.
         if state.is_between_answers() {
             state.swallowed_error_response = true;
-            return Poll::Ready(Ok(length));
+            return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         if state.is_http10 {
             stream.socket().descriptor().reset_on_close();
         }
         let written = ready!(Pin::new(stream).poll_write_vectored(cx, slices))?;
-        // The client is taking the answer, if slowly, so it has not stalled.
-        if written < length
-            && let Some(progress) = &state.progress
-        {
-            progress.touch();
+        if let Some(progress) = &state.progress {
+            progress.record_taken(written);
         }
         Poll::Ready(Ok(written))
     }
@@ -289,7 +278,7 @@ impl Drop for TrackedBody {
         state.phase = Phase::Flushing;
         state.upload_goes_on = upload.is_some();
         if let Some(upload) = upload {
-            // The request stays in the ledger for as long as its upload lasts.
+            // The request stays listed for as long as its upload lasts.
             let request = state.request.clone();
             self.tracker.server.tasks.spawn(async move {
                 upload.await;

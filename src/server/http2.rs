@@ -7,6 +7,7 @@
 use std::{
     future::poll_fn,
     pin::pin,
+    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -20,13 +21,13 @@ use super::{
     Server,
     deadline::DeadlineTimer,
     frame_gate::{FrameGate, Turn},
-    http2_stream,
+    http2_stream::{self, QueuedAnswer},
     linger::linger,
     wake_flag::WakeFlag,
 };
 use crate::{
+    capacity::ConnectionClaim,
     client_id::Peer,
-    memory::ConnectionClaim,
     wire::{
         MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
         stream::Stream,
@@ -47,7 +48,7 @@ const DATA_FRAME_BUDGET: usize = 1024 * 1024;
 struct Connection<'a> {
     server: &'a Server,
     peer: Peer,
-    claim: &'a ConnectionClaim,
+    claim: &'a Arc<ConnectionClaim>,
     h2: h2::server::Connection<FrameGate<'a>, Bytes>,
     /// Says whether `h2` has asked to be polled, which is costly.
     h2_is_woken: WakeFlag,
@@ -56,7 +57,8 @@ struct Connection<'a> {
     /// The connection's only ping; `None` before it is sent and after it is answered.
     ping: Option<SentPing>,
     /// The work on each stream. The set keeps one empty slot for good, so its futures are boxed.
-    streams: FuturesUnordered<BoxFuture<'a, ()>>,
+    streams: FuturesUnordered<BoxFuture<'a, Option<QueuedAnswer>>>,
+    queued_answers: Vec<QueuedAnswer>,
     /// Counts up for each stream that the client reset before it was served, and down for each
     /// other stream.
     early_resets: u32,
@@ -91,7 +93,7 @@ pub async fn serve(
     server: &Server,
     mut stream: Stream,
     peer: Peer,
-    claim: &ConnectionClaim,
+    claim: &Arc<ConnectionClaim>,
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
@@ -104,6 +106,7 @@ pub async fn serve(
             () = poll_fn(|cx| timer.poll_due(cx, server.head_due(accepted))) => None,
         };
         let Some(mut connection) = opened else { return };
+        claim.note_head_ended();
         poll_fn(|cx| connection.poll_serve(cx, &mut timer)).await
     };
     match end {
@@ -134,10 +137,11 @@ impl<'a> Connection<'a> {
         server: &'a Server,
         stream: &'a mut Stream,
         peer: Peer,
-        claim: &'a ConnectionClaim,
+        claim: &'a Arc<ConnectionClaim>,
         turn: &'a Turn,
         accepted: Instant,
     ) -> Option<Box<Self>> {
+        turn.begin(claim.socket());
         let gate = FrameGate::new(stream, turn, claim);
         let window = StreamWindow::new(claim.socket());
         Some(Box::new(Self {
@@ -150,6 +154,7 @@ impl<'a> Connection<'a> {
             window,
             ping: None,
             streams: FuturesUnordered::new(),
+            queued_answers: Vec::new(),
             early_resets: 0,
             stage: Stage::AwaitingFirstRequest,
             idle_since: Some(accepted),
@@ -162,6 +167,8 @@ impl<'a> Connection<'a> {
                 return Poll::Ready(end);
             }
             self.run_streams(cx);
+            self.queued_answers.retain_mut(|answer| answer.poll_gone(cx).is_pending());
+            self.drop_input_if_told(cx);
 
             ready!(self.poll_stage_is_over(cx, timer));
             match self.stage {
@@ -171,7 +178,6 @@ impl<'a> Connection<'a> {
                 }
                 Stage::SentGoaway => {
                     self.h2.abrupt_shutdown(Reason::NO_ERROR);
-                    self.claim.note_closing();
                     self.stage = Stage::Flushing;
                 }
                 Stage::Flushing => return Poll::Ready(End::Abandoned),
@@ -190,7 +196,7 @@ impl<'a> Connection<'a> {
         self.measure_round_trip();
         self.window.update(self.claim.socket(), |size| self.h2.set_initial_window_size(size));
 
-        self.turn.begin();
+        self.turn.begin(self.claim.socket());
         loop {
             match ready!(self.h2.poll_accept(&mut self.h2_is_woken.context())) {
                 Some(Ok((request, respond))) => self.start_stream(request, respond),
@@ -257,22 +263,34 @@ impl<'a> Connection<'a> {
             // the streams' timers.
             let next_finished = pin!(unconstrained(self.streams.next()));
             match next_finished.poll(cx) {
-                Poll::Ready(Some(())) => {}
+                Poll::Ready(Some(queued)) => self.queued_answers.extend(queued),
                 Poll::Ready(None) | Poll::Pending => return,
             }
         }
     }
 
+    /// Input is stuck behind a head that does not end, or behind a reply that the client does not
+    /// take, since h2 reads nothing until it has written that.
+    fn drop_input_if_told(&mut self, cx: &mut Context<'_>) {
+        if self.claim.poll_drop_input(cx).is_ready()
+            && (self.turn.holds_head() || self.claim.socket().is_blocked())
+        {
+            self.claim.socket().stop_reading();
+            self.h2_is_woken.set();
+            cx.waker().wake_by_ref();
+        }
+    }
+
     /// Resolves when the connection has been idle for as long as its stage allows, or when a drain
-    /// or a hand-over finds it still taking streams. An eviction for memory makes `timer` due at
-    /// once.
+    /// or a hand-over finds it still taking streams. An eviction makes `timer` due at once.
     fn poll_stage_is_over(
         &mut self,
         cx: &mut Context<'_>,
         timer: &mut DeadlineTimer<'_>,
     ) -> Poll<()> {
         let takes_streams = matches!(self.stage, Stage::AwaitingFirstRequest | Stage::Serving);
-        if takes_streams && self.server.is_draining() {
+        let must_end = self.server.is_draining() || self.claim.socket().has_stopped_reading();
+        if takes_streams && must_end {
             return Poll::Ready(());
         }
         // After a hand-over, a new connection still gets to make the request that it was made for.

@@ -7,10 +7,10 @@ use std::{
     future::poll_fn,
     pin::pin,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
@@ -22,7 +22,7 @@ use http::{
 };
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body, Frame};
-use tokio::io;
+use tokio::{io, time::timeout};
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::{
@@ -30,8 +30,8 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
+    capacity::RequestClaim,
     client_id::Peer,
-    memory::{LEDGER, RequestClaim},
     relay::{ResponseBody, Tunnel},
     wire::{
         LINGER_TIME,
@@ -52,25 +52,69 @@ enum Wanted {
     HeadAndBody,
 }
 
+/// An answer that h2 has in full, and has yet to write. Its client may never take it.
+pub struct QueuedAnswer {
+    sender: BodySender,
+    /// Lives for as long as a piece of the answer is unwritten.
+    claim: Weak<RequestClaim>,
+    is_new: bool,
+}
+
 pub async fn serve(
     server: &Server,
     peer: Peer,
     claim: Arc<RequestClaim>,
     request: http::Request<RecvStream>,
-    mut respond: SendResponse<Bytes>,
-) {
+    respond: SendResponse<Bytes>,
+) -> Option<QueuedAnswer> {
+    let progress = claim.progress();
     let (head, body) = request.into_parts();
-    let patience = if LEDGER.is_short() { LINGER_TIME / 10 } else { LINGER_TIME };
-    let body = IncomingBody::http2(body, &head.headers, OnDrop::DiscardFor(patience));
+    let mut body = IncomingBody::http2(body, &head.headers, OnDrop::Discard, progress);
+    let receiving = body.take_task();
+    let request = Request { peer, head, body, cannot_relay: None };
+    let sender = answer(server, request, respond, &claim).await;
+
+    // What the client still sends is discarded, so that it gets to read its answer.
+    if let Some(receiving) = receiving {
+        tokio::select! {
+            _ = Box::pin(timeout(LINGER_TIME, receiving)) => {}
+            _ = progress.given_up() => {}
+        }
+    }
+    Some(QueuedAnswer { sender: sender?, claim: Arc::downgrade(&claim), is_new: true })
+}
+
+impl QueuedAnswer {
+    /// Resolves when the answer has been written, or has been given up and reset.
+    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(claim) = self.claim.upgrade() else { return Poll::Ready(()) };
+        ready!(claim.progress().poll_given_up(cx));
+        // The status of a request that was given up has this one chance to be written.
+        if std::mem::take(&mut self.is_new) {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.sender.reset(Reason::INTERNAL_ERROR);
+        Poll::Ready(())
+    }
+}
+
+/// Gets the request's answer, and hands it to h2. Gives the stream back if h2 has all of it.
+async fn answer(
+    server: &Server,
+    request: Request,
+    mut respond: SendResponse<Bytes>,
+    claim: &Arc<RequestClaim>,
+) -> Option<BodySender> {
+    let head = &request.head;
     let expects_continue = expects_continue(&head.headers);
     let wanted = if head.method == Method::HEAD { Wanted::HeadOnly } else { Wanted::HeadAndBody };
 
     // A 100 Continue is owed once the request is forwarded. The callback only notes that, because
     // `respond` is in use below.
     let owes_continue = AtomicBool::new(false);
-    let request = Request { peer, head, body, cannot_relay: None };
     let mut handling =
-        pin!(request.handle(server, &claim, || owes_continue.store(expects_continue, Relaxed)));
+        pin!(request.handle(server, claim, || owes_continue.store(expects_continue, Relaxed)));
     let handled = poll_fn(|cx| {
         // A client that resets its stream cancels the work for it.
         if respond.poll_reset(cx).is_ready() {
@@ -82,12 +126,12 @@ pub async fn serve(
         }
         polled.map(Some)
     });
-    let Some((response, disposition)) = handled.await else { return };
+    let (response, disposition) = handled.await?;
 
     match disposition {
         Disposition::Tunnel(tunnel, body) => {
             Box::pin(run_tunnel(respond, response, tunnel, body, claim.progress())).await;
-            return;
+            return None;
         }
         Disposition::Unread(body) => {
             // This starts to discard what the client still sends.
@@ -95,7 +139,7 @@ pub async fn serve(
         }
         Disposition::Forwarded => {}
     }
-    send(respond, response, wanted, &claim).await;
+    send(respond, response, wanted, claim).await
 }
 
 fn expects_continue(headers: &HeaderMap) -> bool {
@@ -114,7 +158,7 @@ async fn send(
     response: Response<ResponseBody>,
     wanted: Wanted,
     claim: &Arc<RequestClaim>,
-) {
+) -> Option<BodySender> {
     let progress = claim.progress();
     let (mut head, mut answer) = response.into_parts();
     let may_have_length = !matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
@@ -122,9 +166,7 @@ async fn send(
         head.headers.insert(CONTENT_LENGTH, length.into());
     }
     let is_bodiless = answer.is_end_stream() || wanted == Wanted::HeadOnly;
-    let Ok(stream) = respond.send_response(Response::from_parts(head, ()), is_bodiless) else {
-        return;
-    };
+    let stream = respond.send_response(Response::from_parts(head, ()), is_bodiless).ok()?;
     let mut sender = BodySender::for_response(stream);
 
     if !is_bodiless {
@@ -142,7 +184,7 @@ async fn send(
             // A reset discards what h2 has queued. Yielding gives h2 one chance to write that.
             tokio::task::yield_now().await;
             sender.reset(Reason::INTERNAL_ERROR);
-            return;
+            return None;
         }
     }
     if let Some(upload) = answer.take_unfinished_upload() {
@@ -151,6 +193,7 @@ async fn send(
             _ = progress.given_up() => {}
         }
     }
+    Some(sender)
 }
 
 /// Hands h2 as much of `answer` as the client has room for.
@@ -162,15 +205,11 @@ fn poll_send_body(
 ) -> Poll<Result<(), Stopped>> {
     let with_claim = |piece| Bytes::from_owner(Unwritten { piece, _claim: claim.clone() });
     let mut pieces = (&mut *answer).map_frame(|frame| frame.map_data(with_claim));
-    let sent = sender.poll_send(cx, &mut pieces, claim.progress());
-    if sent.is_pending() {
-        answer.read_ahead(cx);
-    }
-    sent
+    sender.poll_send(cx, &mut pieces, |length| claim.progress().record_taken(length))
 }
 
 /// A piece of an answer that h2 has yet to write. It can outlive the work on its stream, so it
-/// keeps its request in the ledger, and with that its connection open.
+/// keeps its request listed, and with that its connection open.
 struct Unwritten {
     piece: Bytes,
     _claim: Arc<RequestClaim>,
@@ -201,7 +240,7 @@ async fn run_tunnel(
 
     let sending = async {
         tokio::select! {
-            sent = poll_fn(|cx| sender.poll_send(cx, &mut outgoing, progress)) => {
+            sent = poll_fn(|cx| sender.poll_send(cx, &mut outgoing, |_| progress.touch())) => {
                 sent.map_err(|_| Truncated)
             }
             () = progress.stalled() => Err(Truncated),

@@ -32,10 +32,9 @@ use super::{
     state::{SUCCESSORS_WARM_UP_TIME, WARM_UP_TIME},
 };
 use crate::{
-    capacity,
+    capacity::{self, Capacity},
     config::{Config, ListenAddress},
     limit::Buckets,
-    memory::{self, LEDGER},
     relay::Relay,
     telemetry::METRICS,
     upstream::Pools,
@@ -75,9 +74,9 @@ impl Running {
         let hangups = listen_for(SignalKind::hangup())?;
         configure_process();
 
-        let max_connections = capacity::fit_to_descriptors(&config);
-        METRICS.max_client_connections.set(max_connections as i64);
-        LEDGER.set_max_memory(config.relay.max_memory);
+        let budget = capacity::fit_to_descriptors(&config);
+        METRICS.max_client_connections.set(budget.max_connections as i64);
+        let capacity = Capacity::new(budget, config.relay.max_memory);
         let mut descriptors = Descriptors::inherit()?;
         let listeners = Listener::bind_all(&config.server.listeners, &mut descriptors)?;
         let admin = match config.server.admin {
@@ -91,10 +90,10 @@ impl Running {
         let warm_up_time =
             if descriptors.has_predecessor() { SUCCESSORS_WARM_UP_TIME } else { WARM_UP_TIME };
         let active = ActiveConfig::warmed_up(config.server.clone(), relay, warm_up_time).await;
-        let server = Arc::new(Server::new(active, pools, buckets, max_connections));
-
-        let pools = server.pools.clone();
-        memory::start_monitor(config.server.workers, move |idle| pools.close_idle(idle))?;
+        capacity::start_monitor(capacity.clone(), pools.clone(), config.server.workers)
+            .map_err(|error| format!("cannot start a thread: {error}"))?;
+        let server = Arc::new(Server::new(active, pools, buckets, capacity));
+        server.fit_buckets();
         descriptors.announce_ready(stop_signals.next()).await?;
 
         let addresses = listeners.iter().map(|listener| listener.address.clone()).collect();
@@ -228,7 +227,7 @@ fn begin_drain(server: &Server) {
 async fn give_up_the_rest(server: &Server) {
     begin_drain(server);
     server.is_exiting.store(true, Relaxed);
-    LEDGER.give_up_for_shutdown();
+    server.capacity.give_up_for_shutdown();
     let _ = timeout(LAST_WORDS, server.tasks.wait()).await;
 }
 
@@ -238,6 +237,7 @@ async fn maintain(server: Arc<Server>) {
         ticks.tick().await;
         server.active.load().relay.maintain();
         server.pools.sweep();
+        server.fit_buckets();
     }
 }
 

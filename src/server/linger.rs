@@ -13,7 +13,7 @@ use tokio::{
 
 use super::Server;
 use crate::{
-    memory::ConnectionClaim,
+    capacity::ConnectionClaim,
     wire::{LINGER_BYTES, LINGER_TIME, stream::Stream},
 };
 
@@ -53,7 +53,6 @@ pub async fn until_sent(server: &Server, claim: &ConnectionClaim) {
     if !buffers.has_backlog() || socket.resets_on_close() {
         return;
     }
-    claim.note_closing();
     let _ = socket.shut_down();
     let mut last_moved = Instant::now();
     // A drain need not wait: after an exit, the kernel goes on sending by itself.

@@ -9,9 +9,10 @@ use std::{
 };
 
 use futures_util::FutureExt;
+use socket2::SockRef;
 use tokio::{
     net::{TcpListener, UnixListener},
-    task::unconstrained,
+    task::{unconstrained, yield_now},
 };
 use tokio_rustls::TlsAcceptor;
 
@@ -27,12 +28,8 @@ use crate::{
     certificates::Certificates,
     client_id::{self, Peer},
     config::{self, ListenAddress, ListenerTls},
-    memory::LEDGER,
     telemetry::log::Throttle,
-    wire::{
-        descriptor::{squeeze_new_connections, unsqueeze_new_connections},
-        socket::Socket,
-    },
+    wire::{SMALL_MESSAGE, socket::Socket},
 };
 
 /// How long to wait after an error of `accept`.
@@ -134,6 +131,7 @@ impl Listener {
     }
 
     pub fn start(mut self, server: &Arc<Server>) {
+        self.socket.fit_queue(server.capacity.max_memory());
         tracing::info!(address = %self.address, tls = self.certificates.is_some(), "listening");
         if let Some(renewer) = self.renewer.take() {
             server.spawn_until_handed_over(renewer.run(server.pools.clone()));
@@ -152,26 +150,29 @@ impl Listener {
             loop {
                 let (socket, peer) = accept_with_retry(|| self.socket.accept()).await;
                 connection::start(&acceptor, socket, peer);
+                // On a busy runtime, Tokio's budget would let a flood pile up unmeasured.
+                self.accept_queued(&acceptor);
+                yield_now().await;
             }
         };
         tokio::select! {
             biased;
             () = server.drain.cancelled() => {}
             () = server.handed_over.cancelled() => {}
-            () = self.socket.follow_memory() => {}
             () = accepting => {}
         }
+        // These would be reset with the listener.
         self.accept_queued(&acceptor);
-        if server.is_handed_over() {
-            self.socket.leave_to_successor();
-        } else if let ListenAddress::Unix { path, .. } = &self.address {
+        if !server.is_handed_over()
+            && let ListenAddress::Unix { path, .. } = &self.address
+        {
             let _ = fs::remove_file(path);
         }
         drop(self);
         tracing::debug!("no longer accepting");
     }
 
-    /// Takes the connections that the kernel has completed, which would be reset with the listener.
+    /// Takes the connections that the kernel has completed.
     fn accept_queued(&self, acceptor: &Arc<Acceptor>) {
         for _ in 0..MAX_BACKLOG {
             let queued = unconstrained(self.socket.accept()).now_or_never();
@@ -182,25 +183,12 @@ impl Listener {
 }
 
 impl Bound {
-    /// Keeps what waits in the accept queue small, whenever memory is short.
-    async fn follow_memory(&self) {
-        let Bound::Tcp(listener) = self else { return std::future::pending().await };
-        let mut is_short = LEDGER.watch_shortage();
-        while is_short.changed().await.is_ok() {
-            if *is_short.borrow() {
-                squeeze_new_connections(listener);
-            } else {
-                unsqueeze_new_connections(listener);
-            }
-        }
-    }
-
-    /// Undoes `follow_memory`, of which the successor knows nothing.
-    fn leave_to_successor(&self) {
-        if let Bound::Tcp(listener) = self
-            && LEDGER.is_short()
-        {
-            unsqueeze_new_connections(listener);
+    /// Nothing can measure what waits in the accept queue, so its length follows `max_memory`. Any
+    /// crowd of wallets that fits in memory also fits in the queue.
+    fn fit_queue(&self, max_memory: usize) {
+        if let Bound::Tcp(listener) = self {
+            let length = MAX_BACKLOG.min(max_memory / SMALL_MESSAGE as usize);
+            let _ = SockRef::from(listener).listen(length as i32);
         }
     }
 

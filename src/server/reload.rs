@@ -95,10 +95,12 @@ impl Reloader {
         log::set_level(config.server.log_level);
 
         let server = &self.server;
+        server.capacity.set_written_limit(config.relay.max_memory);
         let old = server.active.load_full();
         let relay =
             Relay::new(config.relay, &server.pools, &server.buckets, Some(&old.relay)).await;
         server.active.store(ActiveConfig::warmed_up(config.server, relay, WARM_UP_TIME).await);
+        server.fit_buckets();
     }
 
     /// Gives each running listener the certificate from its files, unless that has expired.

@@ -4,11 +4,11 @@ use http::{Response, request::Parts};
 
 use super::Server;
 use crate::{
+    capacity::RequestClaim,
     client_id::Peer,
     failure::Failure,
-    memory::RequestClaim,
     relay::{Admission, RequestContext, ResponseBody, Tunnel},
-    wire::body::IncomingBody,
+    wire::{body::IncomingBody, progress::Stage},
 };
 
 pub struct Request {
@@ -48,7 +48,7 @@ impl Request {
         let admission = server.active.load_full().relay.admit(&head, context).await;
         // Nothing below can see the client's head.
         drop(head);
-        match (admission, cannot_relay) {
+        let (response, disposition) = match (admission, cannot_relay) {
             (Admission::Forward(exchange), None) => {
                 on_forward();
                 (exchange.run(body, claim.progress()).await, Disposition::Forwarded)
@@ -60,6 +60,11 @@ impl Request {
             (Admission::Tunnel(response, tunnel), _) => {
                 (response, Disposition::Tunnel(tunnel, body))
             }
+        };
+        if !matches!(disposition, Disposition::Tunnel(..)) {
+            claim.progress().set_stage(Stage::Answering);
         }
+        claim.note_answered();
+        (response, disposition)
     }
 }

@@ -13,10 +13,9 @@ use tokio::time::Instant;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    capacity::Shares,
+    capacity::{Capacity, ConnectionClaim, RequestClaim},
     config::ServerSettings,
     limit::Buckets,
-    memory::{ConnectionClaim, RequestClaim},
     relay::Relay,
     upstream::Pools,
     wire::progress::Progress,
@@ -33,9 +32,7 @@ pub struct Server {
     pub active: ArcSwap<ActiveConfig>,
     pub pools: Arc<Pools>,
     pub buckets: Arc<Buckets>,
-    pub max_connections: usize,
-    /// The permits of open connections, out of `max_connections`.
-    pub connections: Shares,
+    pub capacity: Arc<Capacity>,
     /// Whether the relay wants new requests; false from the first signal to stop.
     pub is_ready: AtomicBool,
     /// Set after `shutdown_delay`, when no more connections are accepted.
@@ -63,14 +60,13 @@ impl Server {
         active: Arc<ActiveConfig>,
         pools: Arc<Pools>,
         buckets: Arc<Buckets>,
-        max_connections: usize,
+        capacity: Arc<Capacity>,
     ) -> Self {
         Self {
             active: ArcSwap::new(active),
             pools,
             buckets,
-            max_connections,
-            connections: Shares::default(),
+            capacity,
             is_ready: AtomicBool::new(true),
             is_draining: AtomicBool::new(false),
             is_exiting: AtomicBool::new(false),
@@ -95,7 +91,13 @@ impl Server {
 
     /// Whether a client may send another request on the connection that it has.
     pub fn keeps_connections(&self) -> bool {
-        self.is_ready() && !self.is_handed_over()
+        self.is_ready() && !self.is_handed_over() && !self.capacity.is_short_of_memory()
+    }
+
+    /// Sizes the rate limiter's table for `max_memory`, which may change at any time.
+    pub fn fit_buckets(&self) {
+        let fitting = Buckets::fitting(self.capacity.max_memory());
+        self.buckets.set_max_clients(self.active.load().relay.max_clients.min(fitting));
     }
 
     /// Runs work that a process and its successor must not both do.
@@ -112,8 +114,8 @@ impl Server {
         since + allowed
     }
 
-    /// Enters a request in the ledger. One that comes after the drain is given up at once.
-    pub fn start_request(&self, connection: &ConnectionClaim) -> Arc<RequestClaim> {
+    /// Lists a request on its connection. One that comes after the drain is given up at once.
+    pub fn start_request(&self, connection: &Arc<ConnectionClaim>) -> Arc<RequestClaim> {
         let progress = Progress::new(self.active.load().relay.body_idle);
         let request = connection.start_request(progress);
         if self.is_exiting.load(Relaxed) {

@@ -131,7 +131,7 @@ impl Metrics {
             memory_cuts: add(
                 to,
                 "memory_cuts",
-                "Unfinished requests and large answers cut to stay within it",
+                "Unfinished heads and large transfers cut to stay within it",
             ),
             log_lines_dropped: add(
                 to,

@@ -14,6 +14,7 @@ pub enum Notice {
     ClientConnectionLimit,
     ConnectionLimit,
     MemoryLimit,
+    StalledRequestCut,
 }
 
 struct Wording {
@@ -24,13 +25,14 @@ struct Wording {
 impl Notice {
     pub fn log(self) {
         // One for each variant.
-        static THROTTLES: [Throttle; 9] = [const { Throttle::new() }; 9];
+        static THROTTLES: [Throttle; 10] = [const { Throttle::new() }; 10];
         if let Some(times) = THROTTLES[self as usize].admit() {
             let Wording { what, fix } = self.wording();
             tracing::warn!(times, fix, "{what}");
         }
     }
 
+    #[expect(clippy::too_many_lines, reason = "a plain table")]
     fn wording(self) -> Wording {
         match self {
             Self::HeaderFromUntrustedPeer => Wording {
@@ -71,9 +73,14 @@ impl Notice {
                       proxy_protocol and trusted_proxies",
             },
             Self::MemoryLimit => Wording {
-                what: "Memory is near limits.max_memory, so unfinished requests and large answers \
-                       that wait for their clients are being cut",
+                what: "Memory is near limits.max_memory, so unfinished heads and large transfers \
+                       are being cut",
                 fix: "raise limits.max_memory, unless this is an attack",
+            },
+            Self::StalledRequestCut => Wording {
+                what: "A capacity is used up, so requests whose clients have stalled are being cut",
+                fix: "raise limits.max_in_flight, max_connections or max_memory, unless this is an \
+                      attack",
             },
             Self::ConnectionLimit => Wording {
                 what: "Connections are near limits.max_connections, and those of the largest \

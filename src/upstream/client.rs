@@ -140,6 +140,11 @@ impl Upstream {
         self.pool.dialler.connect(offer).await
     }
 
+    /// How many requests one connection is expected to carry at once.
+    pub fn max_streams(&self) -> usize {
+        self.pool.max_streams()
+    }
+
     /// Opens a connection without TLS, for a client that brings its own.
     pub async fn open_tunnel(&self) -> Result<Socket, UpstreamError> {
         self.pool.dialler.connect_without_tls().await

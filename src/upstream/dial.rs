@@ -19,6 +19,7 @@ use tokio_socks::TargetAddr;
 
 use super::{
     happy_eyeballs::first_to_connect,
+    open_sockets::OpenSockets,
     resolve::{Lookup, Resolver},
     socks::through_proxy,
     tls_error::tls_failure,
@@ -43,6 +44,7 @@ pub type Tunnel =
 pub struct Dialler {
     /// If set, nothing is resolved or dialled.
     pub tunnel: Option<Tunnel>,
+    pub open_sockets: Arc<OpenSockets>,
     origin: Origin,
     pub transport: Arc<Transport>,
     tls: Arc<ClientConfig>,
@@ -103,6 +105,7 @@ impl Dialler {
         let resolver = Resolver::new(origin.host.clone(), transport.egress.clone(), lookup);
         Ok(Self {
             tunnel: None,
+            open_sockets: Arc::default(),
             origin,
             transport,
             tls,
@@ -169,10 +172,12 @@ impl Dialler {
             let socket = opened.unwrap_or(Err(UpstreamError::ConnectTimeout))?;
             return Ok(Dialled { socket, address: None });
         }
-        match &self.proxy {
-            Some(proxy) => self.connect_through(proxy, deadline, only).await,
-            None => self.connect_directly(deadline, only).await,
-        }
+        let dialled = match &self.proxy {
+            Some(proxy) => self.connect_through(proxy, deadline, only).await?,
+            None => self.connect_directly(deadline, only).await?,
+        };
+        self.open_sockets.add(dialled.socket.descriptor());
+        Ok(dialled)
     }
 
     async fn connect_directly(

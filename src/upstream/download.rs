@@ -1,6 +1,6 @@
 //! A response body, and the connection that it keeps busy.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use http::Response;
 
@@ -58,6 +58,7 @@ impl Drop for Download {
     fn drop(&mut self) {
         match self.in_use.take() {
             Some(InUse::Http1(connection)) => {
+                self.progress.set_gateway_socket(Weak::new());
                 // A connection in the middle of either message cannot carry another request.
                 let is_reusable = self.body.has_ended() && self.progress.upload_is_complete();
                 if is_reusable {

@@ -34,7 +34,6 @@ use super::{
 use crate::{
     config::Transport,
     failure::UpstreamError,
-    memory::{ConnectionClaim, LEDGER},
     telemetry::{GaugeGuard, METRICS},
     wire::{SEND_BUFFER, body::IncomingBody, descriptor::Descriptor, stream::Stream, url::Url},
 };
@@ -64,7 +63,6 @@ impl Connection {
         transport: &Transport,
         idle_timeout: &IdleTimeout,
     ) -> Result<Self, UpstreamError> {
-        let claim = ConnectionClaim::for_gateway(stream.socket());
         let socket = Arc::downgrade(stream.socket().descriptor());
         let handshake = Builder::new().max_buf_size(SEND_BUFFER).handshake(TokioIo::new(stream));
         let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
@@ -73,7 +71,6 @@ impl Connection {
         let weak_clock = Arc::downgrade(&clock);
         let task = tokio::spawn(async move {
             let _open = GaugeGuard::new(&METRICS.gateway_connections);
-            let _claim = claim;
             // Its errors reach the request under way, if there is one.
             let _ = connection.await;
             // If we closed the connection, the clock is gone by now.
@@ -100,6 +97,7 @@ impl Connection {
         add_headers: impl Fn(&mut HeaderMap),
         upload: Box<Upload>,
     ) -> Result<Response<IncomingBody>, SendError> {
+        upload.progress.set_gateway_socket(self.socket.clone());
         let mut request = Request::new(upload);
         *request.method_mut() = method.clone();
         *request.uri_mut() = url.path_and_query.clone();
@@ -141,14 +139,11 @@ impl Connection {
         let _ = self.sender.ready().await;
     }
 
-    /// Readies the connection to wait in the pool. `None` if it has closed, if its memory is
-    /// needed at once, or if its buffers were shrunk and there is room again.
+    /// Readies the connection to wait in the pool. `None` if it has closed.
     pub fn into_idle(self) -> Option<Self> {
-        let socket = self.socket.upgrade()?;
-        if LEDGER.is_full() || socket.is_needlessly_slow() {
+        if self.sender.is_closed() {
             return None;
         }
-        socket.forget_squeezed_reads();
         self.clock.restart(Instant::now());
         Some(self)
     }

@@ -44,12 +44,12 @@ use crate::{
     config::Transport,
     failure::UpstreamError,
     limit::{Permit, Permits},
-    memory::ConnectionClaim,
     telemetry::{GaugeGuard, METRICS},
     wire::{
         MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
         body::IncomingBody,
         body_sender::{BodySender, Stopped},
+        descriptor::Descriptor,
         progress::Progress,
         recv_queue::OnDrop,
         stream::Stream,
@@ -114,8 +114,8 @@ impl Connection {
         idle_timeout: &IdleTimeout,
         deadline: Instant,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let claim = ConnectionClaim::for_shared_gateway(stream.socket());
-        let window = StreamWindow::new(claim.socket());
+        let socket = stream.socket().descriptor().clone();
+        let window = StreamWindow::new(&socket);
         let started = timeout_at(deadline, handshake(stream, &window)).await;
         let (sender, driver) = started.unwrap_or(Err(UpstreamError::ConnectTimeout))?;
         let health = Arc::new(Health {
@@ -124,7 +124,14 @@ impl Connection {
             is_closing: AtomicBool::new(false),
         });
         let (pinger, pings) = ping::channel();
-        tokio::spawn(drive(driver, claim, window, health.clone(), pinger, transport.ping_interval));
+        tokio::spawn(drive(
+            driver,
+            socket,
+            window,
+            health.clone(),
+            pinger,
+            transport.ping_interval,
+        ));
         let retires = Instant::now() + transport.max_age;
         Ok(Arc::new(Self {
             sender,
@@ -247,7 +254,7 @@ impl StreamPermit {
         upload.stop_keeping();
         open.unfinished = Some(Unfinished::Answering(body.flow_control().clone()));
         open.upload = body_sender.map(|body_sender| spawn_upload(connection, body_sender, upload));
-        let body = IncomingBody::http2(body, &head.headers, OnDrop::Cancel);
+        let body = IncomingBody::http2(body, &head.headers, OnDrop::Cancel, &open.progress);
         Ok(Answer { response: Response::from_parts(head, body), in_use: InUse::Http2(open) })
     }
 }
@@ -277,7 +284,7 @@ impl OpenStream {
         upload: &mut Upload,
     ) -> Poll<Head> {
         if let Some(sender) = body_sender
-            && let Poll::Ready(ended) = sender.poll_send(cx, upload, &self.progress)
+            && let Poll::Ready(ended) = sender.poll_send(cx, upload, |_| self.progress.touch())
         {
             *body_sender = None;
             // If it was the gateway that stopped the upload, its answer says why.
@@ -339,7 +346,8 @@ fn spawn_upload(
 ) -> AbortOnDropHandle<()> {
     let task = tokio::spawn(async move {
         let progress = upload.progress.clone();
-        let ended = poll_fn(|cx| body_sender.poll_send(cx, &mut upload, &progress)).await;
+        let ended =
+            poll_fn(|cx| body_sender.poll_send(cx, &mut upload, |_| progress.touch())).await;
         if let Err(Stopped::BySource) = ended {
             if !connection.resets.may_go_at_once() {
                 connection.resets.turn().await;
@@ -386,7 +394,7 @@ fn poll_streams_allowed(
 /// Runs the connection until it ends, or until the server stops answering pings.
 async fn drive(
     mut driver: Driver,
-    claim: ConnectionClaim,
+    socket: Arc<Descriptor>,
     window: StreamWindow,
     health: Arc<Health>,
     pinger: Pinger,
@@ -396,10 +404,7 @@ async fn drive(
     let Some(pings) = driver.ping_pong() else { return };
     let window = Mutex::new(window);
     let serving = poll_fn(|cx| {
-        window.lock().update(claim.socket(), |size| driver.set_initial_window_size(size));
-        if claim.socket().is_needlessly_slow() {
-            health.mark_closing();
-        }
+        window.lock().update(&socket, |size| driver.set_initial_window_size(size));
         let polled = Pin::new(&mut driver).poll(cx);
         health.max_streams.store(driver.max_concurrent_send_streams(), Relaxed);
         polled

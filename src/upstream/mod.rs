@@ -11,6 +11,7 @@ mod happy_eyeballs;
 mod http1;
 mod http2;
 mod idle;
+mod open_sockets;
 mod ping;
 mod pool;
 mod pools;

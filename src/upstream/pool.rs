@@ -107,6 +107,11 @@ impl Pool {
         state.wake_one_waiter();
     }
 
+    /// How many requests one connection is expected to carry at once.
+    pub fn max_streams(&self) -> usize {
+        self.state.lock().max_streams
+    }
+
     /// Hears that a stream of an HTTP/2 connection has come free.
     pub fn note_stream_ended(&self) {
         self.state.lock().wake_one_waiter();

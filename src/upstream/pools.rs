@@ -16,6 +16,7 @@ use tokio::time::Instant;
 
 use super::{
     dial::{Dialler, Tunnel},
+    open_sockets::OpenSockets,
     pool::Pool,
     resolve::system_lookup,
     tls_config::client_config,
@@ -28,6 +29,7 @@ use crate::{
 
 pub struct Pools {
     tunnel: Option<Tunnel>,
+    open_sockets: Arc<OpenSockets>,
     /// The system's root certificates, or the bundled ones if it has none.
     roots: Arc<RootCertStore>,
     /// The TLS configurations in use. Pools with the same TLS settings share one.
@@ -61,6 +63,7 @@ impl Pools {
         }
         Arc::new(Self {
             tunnel,
+            open_sockets: Arc::default(),
             roots: Arc::new(roots),
             tls: Mutex::default(),
             pools: Mutex::default(),
@@ -77,6 +80,7 @@ impl Pools {
         let mut dialler =
             Dialler::new(key.origin.clone(), key.transport.clone(), tls, system_lookup())?;
         dialler.tunnel = self.tunnel.clone();
+        dialler.open_sockets = self.open_sockets.clone();
         let pool = Pool::new(dialler);
         pools.insert(key, Arc::downgrade(&pool));
         Ok(pool)
@@ -99,6 +103,10 @@ impl Pools {
         for pool in self.pools.lock().values().filter_map(Weak::upgrade) {
             pool.close_idle(idle, now);
         }
+    }
+
+    pub fn open_sockets(&self) -> &OpenSockets {
+        &self.open_sockets
     }
 
     fn tls_config(&self, settings: &ClientTls) -> Result<Arc<ClientConfig>, UpstreamError> {

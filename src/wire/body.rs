@@ -17,8 +17,12 @@ use std::{
 use bytes::Bytes;
 use http::{HeaderMap, header::CONTENT_LENGTH};
 use hyper::body::{Body as _, Incoming};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::recv_queue::{OnDrop, Piece, RecvQueue, Reset};
+use super::{
+    progress::Progress,
+    recv_queue::{OnDrop, Piece, RecvQueue, Reset},
+};
 
 pub struct IncomingBody {
     source: Source,
@@ -49,7 +53,12 @@ impl IncomingBody {
         Self { source: Source::Http1(body), declared, received: 0, ended }
     }
 
-    pub fn http2(mut stream: h2::RecvStream, headers: &HeaderMap, on_drop: OnDrop) -> Self {
+    pub fn http2(
+        mut stream: h2::RecvStream,
+        headers: &HeaderMap,
+        on_drop: OnDrop,
+        progress: &Progress,
+    ) -> Self {
         if stream.is_end_stream() {
             return Self::whole(Bytes::new());
         }
@@ -64,7 +73,7 @@ impl IncomingBody {
         let source = if stream.is_end_stream() {
             Source::Whole(first)
         } else {
-            Source::Http2(RecvQueue::start(stream, first, on_drop))
+            Source::Http2(RecvQueue::start(stream, first, on_drop, progress.clone()))
         };
         Self { source, declared, received: 0, ended: false }
     }
@@ -96,13 +105,11 @@ impl IncomingBody {
         }
     }
 
-    /// How many bytes have arrived, read or not. The task is woken when more do. `None` over
-    /// HTTP/1, where that shows only by reading them.
-    pub fn watch_arrived(&self, cx: &mut Context<'_>) -> Option<u64> {
-        match &self.source {
-            Source::Http1(_) | Source::Cut => None,
-            Source::Http2(queue) => Some(self.received + queue.watch_length(cx) as u64),
-            Source::Whole(bytes) => Some(self.received + bytes.len() as u64),
+    /// The task that takes an HTTP/2 body's frames as they come, if it needs one.
+    pub fn take_task(&mut self) -> Option<AbortOnDropHandle<()>> {
+        match &mut self.source {
+            Source::Http2(queue) => queue.take_task(),
+            Source::Http1(_) | Source::Whole(_) | Source::Cut => None,
         }
     }
 

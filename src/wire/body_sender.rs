@@ -13,8 +13,6 @@ use bytes::Bytes;
 use h2::{Reason, SendStream};
 use hyper::body::Body;
 
-use super::progress::Progress;
-
 pub struct BodySender {
     stream: SendStream<Bytes>,
     /// What has been taken from the body, and still waits for room in the peer's window.
@@ -41,12 +39,13 @@ impl BodySender {
         Self { stream, piece: Bytes::new(), skip_window: false }
     }
 
-    /// Sends as much of `body` as the peer has room for. Resolves once h2 has all of it.
+    /// Sends as much of `body` as the peer has room for. Resolves once h2 has all of it. `on_sent`
+    /// is told the length of each part but the last.
     pub fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
         body: &mut (impl Body<Data = Bytes> + Unpin),
-        progress: &Progress,
+        on_sent: impl Fn(usize),
     ) -> Poll<Result<(), Stopped>> {
         loop {
             while self.piece.is_empty() {
@@ -60,8 +59,9 @@ impl BodySender {
             if self.piece.is_empty() && body.is_end_stream() {
                 return Poll::Ready(self.send_last(part));
             }
+            let length = part.len();
             self.send(part)?;
-            progress.touch();
+            on_sent(length);
         }
     }
 

@@ -1,13 +1,12 @@
-//! The kernel's side of a connection. The task that reads and writes it shares it with the memory
-//! monitor, which measures its buffers and may shrink them.
+//! The kernel's side of a connection. The task that reads and writes it shares it with the
+//! capacity's monitor, which measures its buffers and may slow it.
 //!
-//! There are two degrees of that. A *slowed* connection has its large buffers cut down, and keeps
-//! its HTTP/2 windows small. A *squeezed* one has a tiny receive buffer. Both end when there is
-//! room again, but Linux never again tunes a buffer whose size was set. So the connection stays
-//! *shrunk*, and a pool does better to replace it.
+//! A *slowed* connection keeps its buffers and its HTTP/2 windows small. A *quiet* one
+//! has moved nothing since the monitor last asked, and has a reader that waits for
+//! input. Its buffers cannot have grown, so they need not be measured.
 
 use std::{
-    io::{self, IoSlice},
+    io::{self, IoSlice, Read},
     net::Shutdown,
     os::fd::OwnedFd,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -19,32 +18,33 @@ use nix::{
     getsockopt_impl, libc, setsockopt_impl, sockopt_impl,
     sys::socket::{getsockopt, setsockopt},
 };
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Type};
 use tokio::{
     io::{Interest, ReadBuf},
-    net::{TcpListener, TcpStream, UnixStream},
+    net::{TcpStream, UnixStream},
 };
 
-/// The size that a large buffer is cut down to.
-const SMALL_BUFFER: usize = 256 * 1024;
-/// With a receive buffer of this size, most of even a small message waits at its sender.
-const TINY_BUFFER: usize = 32 * 1024;
+/// The size of a slowed connection's buffers. A new socket's receive buffer has as much.
+const SMALL_BUFFER: usize = 128 * 1024;
+/// Linux has this from 5.15 on, with the same number on x86 and Arm.
+const SO_BUF_LOCK: libc::c_int = 72;
 /// The most that a close itself adds to what is unsent, with the kernel's overhead.
 const CLOSING_BYTES: usize = 4096;
 
 sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [i32; 8]);
-sockopt_impl!(WindowClamp, SetOnly, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, usize);
+sockopt_impl!(BufferLocks, SetOnly, libc::SOL_SOCKET, SO_BUF_LOCK, usize);
 
 pub struct Descriptor {
     stream: TcpStream,
-    /// Whether the connection is to keep its buffers and windows small.
     is_slowed: AtomicBool,
-    /// Whether a buffer was ever cut down.
-    is_shrunk: AtomicBool,
-    /// Whether the receive buffer is at `TINY_BUFFER`.
-    is_squeezed: AtomicBool,
-    /// The bytes read while it was squeezed. Many of them show that a large answer is under way.
-    read_while_squeezed: AtomicU64,
+    /// Whether anything has happened since the monitor last asked.
+    is_stirred: AtomicBool,
+    /// Whether the latest read found nothing, so that input will wake the reader.
+    awaits_input: AtomicBool,
+    /// Whether the latest write found no room in the kernel.
+    is_blocked: AtomicBool,
+    has_stopped_reading: AtomicBool,
+    written: AtomicU64,
 }
 
 /// What the kernel holds for one socket, in bytes and with its own overhead.
@@ -56,13 +56,15 @@ pub struct Buffers {
     pub unsent: usize,
     /// Set aside for either.
     reserved: usize,
-    /// How large `unread` may grow. Linux raises this for data that moves fast.
-    max_unread: usize,
 }
 
 impl Buffers {
     pub fn total(&self) -> usize {
         self.unread + self.unsent + self.reserved
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unread + self.unsent == 0 && self.reserved <= CLOSING_BYTES
     }
 
     /// Whether the peer has yet to take more than the little that a close itself adds.
@@ -76,9 +78,11 @@ impl Descriptor {
         Self {
             stream,
             is_slowed: AtomicBool::new(false),
-            is_shrunk: AtomicBool::new(false),
-            is_squeezed: AtomicBool::new(false),
-            read_while_squeezed: AtomicU64::new(0),
+            is_stirred: AtomicBool::new(true),
+            awaits_input: AtomicBool::new(false),
+            is_blocked: AtomicBool::new(false),
+            has_stopped_reading: AtomicBool::new(false),
+            written: AtomicU64::new(0),
         }
     }
 
@@ -89,7 +93,15 @@ impl Descriptor {
     }
 
     pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.poll_read_ready(cx)
+        if self.has_stopped_reading() {
+            return Poll::Pending;
+        }
+        let polled = self.stream.poll_read_ready(cx);
+        self.awaits_input.store(polled.is_pending(), Relaxed);
+        if polled.is_ready() {
+            self.stir();
+        }
+        polled
     }
 
     pub fn poll_read(
@@ -98,7 +110,7 @@ impl Descriptor {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         loop {
-            ready!(self.stream.poll_read_ready(cx))?;
+            ready!(self.poll_readable(cx))?;
             match self.try_read(buffer) {
                 Ok(_) => return Poll::Ready(Ok(())),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -113,17 +125,47 @@ impl Descriptor {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         loop {
-            ready!(self.stream.poll_write_ready(cx))?;
+            let writable = self.stream.poll_write_ready(cx);
+            self.is_blocked.store(writable.is_pending(), Relaxed);
+            ready!(writable)?;
             let written = match slices {
                 // A plain write takes a shorter way through the kernel.
                 [only] => self.stream.try_write(only),
                 _ => self.stream.try_write_vectored(slices),
             };
             match written {
+                Ok(length) => {
+                    self.written.fetch_add(length as u64, Relaxed);
+                    self.stir();
+                    return Poll::Ready(Ok(length));
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => return Poll::Ready(result),
+                Err(error) => return Poll::Ready(Err(error)),
             }
         }
+    }
+
+    /// Whether the peer is behind with reading.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.load(Relaxed)
+    }
+
+    /// Drops what has arrived, and leaves the peer no room for more. Writing goes on, and no read
+    /// ever ends. Only the task that reads may call this.
+    pub fn stop_reading(&self) {
+        self.has_stopped_reading.store(true, Relaxed);
+        self.set_receive_buffer(0);
+        let mut scrap = [0; 16 * 1024];
+        let mut left = self.buffers().unread;
+        while left > 0
+            && let Ok(length @ 1..) = (&*self.options()).read(&mut scrap)
+        {
+            left = left.saturating_sub(length);
+        }
+    }
+
+    pub fn has_stopped_reading(&self) -> bool {
+        self.has_stopped_reading.load(Relaxed)
     }
 
     /// Sends the end of the stream, after what has been written.
@@ -160,69 +202,41 @@ impl Descriptor {
             unread: field(libc::SK_MEMINFO_RMEM_ALLOC),
             unsent: unsent_if_tcp.max(unsent_if_unix),
             reserved: field(libc::SK_MEMINFO_FWD_ALLOC),
-            max_unread: field(libc::SK_MEMINFO_RCVBUF),
         }
     }
 
-    /// Cuts down those of its `buffers` that have grown large. Nothing in them is lost.
-    pub fn slow_down(&self, buffers: Buffers) {
-        self.is_slowed.store(true, Relaxed);
-        if buffers.max_unread > SMALL_BUFFER {
+    /// About how many of the written bytes the peer has taken, given the socket's `buffers`.
+    pub fn bytes_taken(&self, buffers: Buffers) -> u64 {
+        self.written.load(Relaxed).saturating_sub(buffers.unsent as u64)
+    }
+
+    /// Has the monitor look at it in its next turn.
+    pub fn stir(&self) {
+        self.is_stirred.store(true, Relaxed);
+    }
+
+    pub fn take_is_quiet(&self) -> bool {
+        let was_stirred = self.is_stirred.load(Relaxed) && self.is_stirred.swap(false, Relaxed);
+        !was_stirred && self.awaits_input.load(Relaxed)
+    }
+
+    /// Fixes its buffers at a small size. Nothing in them is lost.
+    pub fn slow_down(&self) {
+        if !self.is_slowed.swap(true, Relaxed) && !self.has_stopped_reading() {
             self.set_receive_buffer(SMALL_BUFFER);
-            self.is_shrunk.store(true, Relaxed);
-        }
-        if buffers.unsent > SMALL_BUFFER {
             self.set_send_buffer(SMALL_BUFFER);
-            self.is_shrunk.store(true, Relaxed);
         }
     }
 
-    /// Leaves the peer little room to send into, so that many peers cannot fill memory at once.
-    pub fn squeeze(&self) {
-        let was_squeezed = self.is_squeezed.swap(true, Relaxed);
-        if !was_squeezed {
-            self.set_receive_buffer(TINY_BUFFER);
-            self.is_shrunk.store(true, Relaxed);
-        }
-    }
-
-    pub fn unsqueeze(&self) {
-        let was_squeezed = self.is_squeezed.swap(false, Relaxed);
-        if was_squeezed {
-            self.set_receive_buffer(SMALL_BUFFER);
-        }
-    }
-
-    /// Ends both slowing and squeezing. A buffer that was cut down stays small.
+    /// Ends the slowing, and lets the kernel tune the buffers again.
     pub fn speed_up(&self) {
-        self.unsqueeze();
-        self.is_slowed.store(false, Relaxed);
+        if self.is_slowed.swap(false, Relaxed) {
+            let _ = setsockopt(&self.stream, BufferLocks, &0);
+        }
     }
 
     pub fn is_slowed(&self) -> bool {
         self.is_slowed.load(Relaxed)
-    }
-
-    pub fn is_squeezed(&self) -> bool {
-        self.is_squeezed.load(Relaxed)
-    }
-
-    pub fn note_squeezed_read(&self, length: usize) {
-        self.read_while_squeezed.fetch_add(length as u64, Relaxed);
-    }
-
-    pub fn read_while_squeezed(&self) -> u64 {
-        self.read_while_squeezed.load(Relaxed)
-    }
-
-    /// Starts `read_while_squeezed` from zero again, for the next answer.
-    pub fn forget_squeezed_reads(&self) {
-        self.read_while_squeezed.store(0, Relaxed);
-    }
-
-    /// Whether a new connection would be faster than this one.
-    pub fn is_needlessly_slow(&self) -> bool {
-        self.is_shrunk.load(Relaxed) && !self.is_slowed()
     }
 
     /// A read that leaves room in the buffer has emptied the socket. Telling Tokio so, by way of
@@ -252,13 +266,8 @@ impl Descriptor {
     }
 }
 
-/// Leaves new connections little room to send into. Until they are accepted, nothing else can
-/// measure or limit what they hold.
-pub fn squeeze_new_connections(listener: &TcpListener) {
-    let _ = setsockopt(listener, WindowClamp, &(TINY_BUFFER / 2));
-}
-
-pub fn unsqueeze_new_connections(listener: &TcpListener) {
-    const LARGEST_WINDOW: usize = 1 << 30;
-    let _ = setsockopt(listener, WindowClamp, &LARGEST_WINDOW);
+/// Whether this kernel tells what it holds for a socket, which gVisor does not.
+pub fn can_measure_buffers() -> bool {
+    let Ok(socket) = socket2::Socket::new(Domain::IPV4, Type::STREAM, None) else { return true };
+    getsockopt(&socket, MemoryInfo).is_ok()
 }

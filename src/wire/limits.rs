@@ -8,8 +8,8 @@ pub const MAX_HEAD: usize = 64 * 1024;
 /// Streams on one HTTP/2 connection, on either leg.
 pub const MAX_STREAMS: u32 = 250;
 
-/// An answer of up to this size is never given up for memory.
-pub const SMALL_ANSWER: u64 = 64 * 1024;
+/// Room is reserved for a body of up to this size. A larger one is a large transfer.
+pub const SMALL_MESSAGE: u64 = 64 * 1024;
 
 /// What one body may have waiting to be written. HTTP/1 also reads heads into this much.
 pub const SEND_BUFFER: usize = MAX_HEAD;

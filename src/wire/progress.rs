@@ -4,15 +4,15 @@
 //! it then goes back and forth between that and `Answering`, as pieces of the answer come. The
 //! request's body has an [`UploadState`] of its own, since a gateway may answer before its end.
 //!
-//! This is also where the relay gives an exchange up, for memory or at the end of a drain. That is
-//! decided under the same lock under which the exchange moves on, so the two cannot cross: a
+//! This is also where the relay gives an exchange up, to make room or at the end of a drain. That
+//! is done under the same lock under which the exchange moves on, so the two cannot cross: a
 //! request that was given up is not delivered, and an upload that was given up is not completed.
 //! Giving up only records a failure and wakes the task that serves the client. That task then sends
 //! the failure's status, or cuts the answer if it has begun.
 
 use std::{
     future::poll_fn,
-    sync::Arc,
+    sync::{Arc, Weak},
     task::{Context, Poll},
     time::Duration,
 };
@@ -21,8 +21,8 @@ use futures_util::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until};
 
-use super::SMALL_ANSWER;
-use crate::failure::{Failure, UpstreamError};
+use super::descriptor::Descriptor;
+use crate::failure::Failure;
 
 /// A handle on the state of one exchange. Its clones share that state.
 #[derive(Clone)]
@@ -32,8 +32,10 @@ pub struct Progress {
 
 struct Shared {
     state: Mutex<Snapshot>,
-    /// The task that serves the client. It is woken to give up, or to size the answer.
+    /// The task that serves the client. It is woken to give up.
     server: AtomicWaker,
+    /// The socket of a gateway connection that carries only this exchange, while there is one.
+    gateway_socket: Mutex<Weak<Descriptor>>,
 }
 
 /// The state of an exchange at one moment.
@@ -50,15 +52,20 @@ pub struct Snapshot {
     /// Bytes of the answer's body that have been read from the gateway.
     pub answer_bytes: u64,
     /// The least that the answer's body will have: its declared length, or what has arrived.
-    answer_length: u64,
-    pub sizing: Sizing,
+    pub answer_length: u64,
+    /// Bytes of the answer that the client's connection has taken.
+    pub taken: u64,
+    /// Bytes of either body that have come over HTTP/2, and are yet to be read.
+    pub queued: u64,
+    /// What the kernel held of the answer at the latest `measure_gateway_socket`.
+    pub at_gateway: u64,
     /// Why the relay gave the exchange up, if it did.
     pub given_up: Option<Failure>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Stage {
-    /// The gateway has seen nothing. A request that the relay answers itself stays here.
+    /// The gateway has seen nothing.
     Withheld,
     /// The gateway may have the request. Its answer, or the next piece of that, is awaited.
     AwaitingAnswer,
@@ -71,6 +78,8 @@ pub enum Stage {
 /// How far the request's body has got.
 #[derive(Clone, Copy, PartialEq)]
 pub enum UploadState {
+    /// The relay has not asked for any of it.
+    NotBegun,
     /// The client has yet to send the next piece.
     AwaitingClient,
     /// A piece is here, and the gateway has yet to take it.
@@ -80,39 +89,26 @@ pub enum UploadState {
     Failed(Failure),
 }
 
-/// What is known of the answer's length. Only a large answer may be given up for memory.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Sizing {
-    /// There is nothing to find out: the answer declares its length, or has not begun.
-    Declared,
-    /// The answer declares no length.
-    Unknown,
-    /// The answer declares no length, its client has stalled, and memory is short. So it is to be
-    /// read ahead, to find out whether it is large.
-    Wanted,
-}
-
-/// Who holds up an exchange that may be given up for memory.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum HeldUpBy {
-    Client,
-    Gateway,
-}
-
 impl Progress {
     pub fn new(body_idle: Duration) -> Self {
         let state = Snapshot {
             moved: Instant::now(),
             body_idle,
             stage: Stage::Withheld,
-            upload: UploadState::AwaitingClient,
+            upload: UploadState::NotBegun,
             uploaded: 0,
             answer_bytes: 0,
             answer_length: 0,
-            sizing: Sizing::Declared,
+            taken: 0,
+            queued: 0,
+            at_gateway: 0,
             given_up: None,
         };
-        let shared = Shared { state: Mutex::new(state), server: AtomicWaker::new() };
+        let shared = Shared {
+            state: Mutex::new(state),
+            server: AtomicWaker::new(),
+            gateway_socket: Mutex::default(),
+        };
         Self { shared: Arc::new(shared) }
     }
 
@@ -167,20 +163,37 @@ impl Progress {
         state.stage = Stage::Answering;
         state.answer_bytes = answer_bytes;
         state.answer_length = declared_length.unwrap_or(answer_bytes);
-        if declared_length.is_none() && state.sizing == Sizing::Declared {
-            state.sizing = Sizing::Unknown;
-        }
     }
 
-    /// Notes that the answer has at least `length` bytes.
-    pub fn record_answer_length(&self, length: u64) {
-        self.lock().answer_length = length;
+    /// Notes that the client's connection has taken `length` more bytes of the answer.
+    pub fn record_taken(&self, length: usize) {
+        let mut state = self.lock();
+        state.moved = Instant::now();
+        state.taken += length as u64;
     }
 
-    /// Asks the task that serves the client to find out whether the answer is large.
-    pub fn ask_for_size(&self) {
-        self.lock().sizing = Sizing::Wanted;
-        self.shared.server.wake();
+    pub fn record_queued(&self, length: usize) {
+        self.lock().queued += length as u64;
+    }
+
+    pub fn record_unqueued(&self, length: usize) {
+        self.lock().queued -= length as u64;
+    }
+
+    pub fn set_gateway_socket(&self, socket: Weak<Descriptor>) {
+        *self.shared.gateway_socket.lock() = socket;
+    }
+
+    /// Brings `at_gateway` up to date.
+    pub fn measure_gateway_socket(&self) {
+        let socket = self.shared.gateway_socket.lock();
+        let unread = socket.upgrade().map_or(0, |socket| socket.buffers().unread);
+        self.lock().at_gateway = unread as u64;
+    }
+
+    /// Whether both are handles on one exchange.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shared, &other.shared)
     }
 
     pub fn upload_is_complete(&self) -> bool {
@@ -210,11 +223,6 @@ impl Progress {
         }
     }
 
-    /// Gives the exchange up, unless it has come too far for that. True if this call did so.
-    pub fn give_up_for_memory(&self) -> bool {
-        self.give_up(Snapshot::failure_for_memory)
-    }
-
     /// Gives the exchange up because the process is about to exit. An answer whose body has begun
     /// is spared, and may use the time that is left.
     pub fn give_up_for_shutdown(&self) {
@@ -222,7 +230,7 @@ impl Progress {
     }
 
     /// Resolves once the exchange is given up. Only one waker is kept, so only the task that serves
-    /// the client may ask. `ask_for_size` wakes that task through the same waker.
+    /// the client may ask.
     pub fn poll_given_up(&self, cx: &mut Context<'_>) -> Poll<Failure> {
         self.shared.server.register(cx.waker());
         match self.lock().given_up {
@@ -236,7 +244,7 @@ impl Progress {
     }
 
     /// Gives the exchange up if `failure_for` has a failure for its state. True if it did.
-    fn give_up(&self, failure_for: impl FnOnce(&Snapshot) -> Option<Failure>) -> bool {
+    pub fn give_up(&self, failure_for: impl FnOnce(&Snapshot) -> Option<Failure>) -> bool {
         let mut state = self.lock();
         if state.given_up.is_some() {
             return false;
@@ -255,50 +263,6 @@ impl Progress {
 }
 
 impl Snapshot {
-    /// Whether an answer waits for its client, and has not shown yet whether it is small.
-    pub fn may_hide_large_answer(&self) -> bool {
-        self.stage == Stage::Answering
-            && self.sizing == Sizing::Unknown
-            && self.answer_length <= SMALL_ANSWER
-    }
-
-    /// Whom the exchange waits for, if it may be given up for memory. `None` if it may not, as for
-    /// a request that was delivered whole and waits for its answer, or has a small one. Before
-    /// delivery, every wait that is not for the client counts as the gateway's.
-    pub fn held_up_by(&self) -> Option<HeldUpBy> {
-        match self.stage {
-            Stage::Withheld => match self.upload {
-                UploadState::AwaitingClient => Some(HeldUpBy::Client),
-                _ => Some(HeldUpBy::Gateway),
-            },
-            Stage::AwaitingAnswer => match self.upload {
-                UploadState::AwaitingClient => Some(HeldUpBy::Client),
-                UploadState::AwaitingGateway => Some(HeldUpBy::Gateway),
-                UploadState::Complete | UploadState::Failed(_) => None,
-            },
-            Stage::Answering if self.answer_length > SMALL_ANSWER => Some(HeldUpBy::Client),
-            Stage::Answering => match self.upload {
-                // The gateway has answered early, and has not taken the rest of the request.
-                UploadState::AwaitingGateway => Some(HeldUpBy::Gateway),
-                _ => None,
-            },
-            Stage::Tunnel => None,
-        }
-    }
-
-    /// What the exchange fails with if it is given up for memory now; `None` if it may not be.
-    fn failure_for_memory(&self) -> Option<Failure> {
-        let held_up_by = self.held_up_by()?;
-        // This failure says that the gateway has not seen the request.
-        if self.stage == Stage::Withheld {
-            return Some(Failure::MemoryShort);
-        }
-        match held_up_by {
-            HeldUpBy::Client => Some(Failure::ClientStalled),
-            HeldUpBy::Gateway => Some(UpstreamError::ResponseTimeout.into()),
-        }
-    }
-
     /// What the exchange fails with at the end of a drain; `None` if its answer is on its way.
     fn failure_for_shutdown(&self) -> Option<Failure> {
         if self.stage == Stage::Withheld {
@@ -323,50 +287,23 @@ impl Snapshot {
 mod tests {
     use super::*;
 
-    type Step = Box<dyn Fn(&Progress) -> Result<(), Failure>>;
-
-    /// One exchange, step by step. A step that fails ends it.
-    fn steps(answer_length: u64) -> [Step; 6] {
-        [
-            Box::new(|progress| progress.record_upload(UploadState::AwaitingGateway, 70_000)),
-            Box::new(|progress| progress.begin_delivery()),
-            Box::new(|progress| progress.record_upload(UploadState::AwaitingClient, 80_000)),
-            Box::new(|progress| progress.record_upload(UploadState::Complete, 90_000)),
-            Box::new(move |progress| {
-                progress.record_answer(answer_length, None);
-                Ok(())
-            }),
-            Box::new(|progress| {
-                progress.set_stage(Stage::AwaitingAnswer);
-                Ok(())
-            }),
-        ]
-    }
-
-    /// Runs `steps` until one fails. True if none did.
-    fn run(steps: &[Step], progress: &Progress) -> bool {
-        steps.iter().all(|step| step(progress).is_ok())
-    }
-
-    /// Tries to give an exchange up after each number of steps. That must succeed after the numbers
-    /// in `taken_after`, and no others.
-    fn check_giving_up(answer_length: u64, taken_after: &[usize]) {
-        let steps = steps(answer_length);
-        for done in 0..=steps.len() {
-            let progress = Progress::new(Duration::from_secs(1));
-            assert!(run(&steps[..done], &progress));
-            assert_eq!(progress.give_up_for_memory(), taken_after.contains(&done), "after {done}");
-
-            let goes_on = run(&steps[done..], &progress);
-            assert_eq!(goes_on, done > 3, "an upload that was given up is never completed");
-            let says_unseen = progress.snapshot().given_up == Some(Failure::MemoryShort);
-            assert_eq!(says_unseen, done < 2);
-        }
-    }
-
     #[test]
-    fn memory_takes_only_what_will_not_be_delivered_whole_and_large_waiting_answers() {
-        check_giving_up(SMALL_ANSWER, &[0, 1, 2, 3]);
-        check_giving_up(SMALL_ANSWER + 1, &[0, 1, 2, 3, 5]);
+    fn an_exchange_that_was_given_up_is_neither_delivered_nor_completed() {
+        type Step = fn(&Progress) -> Result<(), Failure>;
+        let steps: [Step; 3] = [
+            |progress| progress.record_upload(UploadState::AwaitingGateway, 70_000),
+            |progress| progress.begin_delivery(),
+            |progress| progress.record_upload(UploadState::Complete, 90_000),
+        ];
+        for done in 0..steps.len() {
+            let progress = Progress::new(Duration::from_secs(1));
+            assert!(steps[..done].iter().all(|step| step(&progress).is_ok()));
+            assert!(!progress.give_up(|_| None));
+            assert!(progress.give_up(|_| Some(Failure::ClientStalled)));
+            assert!(!progress.give_up(|_| Some(Failure::MemoryShort)));
+
+            assert_eq!(steps[done](&progress), Err(Failure::ClientStalled));
+            assert!(!progress.upload_is_complete());
+        }
     }
 }

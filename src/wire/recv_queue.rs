@@ -13,15 +13,15 @@ use std::{
     future::poll_fn,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
-    time::Duration,
 };
 
 use bytes::{Bytes, BytesMut};
 use h2::{FlowControl, RecvStream};
 use parking_lot::Mutex;
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{sync::oneshot, task::JoinHandle};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::LINGER_BYTES;
+use super::{LINGER_BYTES, progress::Progress};
 
 /// From this size on, a frame is worth the read buffer that it pins, and is not copied.
 const LARGE_FRAME: usize = 8 * 1024;
@@ -30,6 +30,7 @@ const LARGE_FRAME: usize = 8 * 1024;
 pub struct RecvQueue {
     shared: Arc<Mutex<Shared>>,
     window: FlowControl,
+    task: Option<JoinHandle<()>>,
     /// Dropping it tells the task that no one wants the rest.
     _wanted: oneshot::Sender<()>,
 }
@@ -49,14 +50,15 @@ pub struct Reset;
 pub enum OnDrop {
     /// Nothing more is read, so h2 resets the stream once nothing else uses it.
     Cancel,
-    /// The rest is read and dropped, for up to this long. Some clients take a reset for a failure,
-    /// even after a whole answer.
-    DiscardFor(Duration),
+    /// The rest is read and dropped. Some clients take a reset for a failure, even after a whole
+    /// answer.
+    Discard,
 }
 
 /// What the task and the reader share.
-#[derive(Default)]
 struct Shared {
+    /// Is told how much waits here.
+    progress: Progress,
     /// Large frames and packs of small ones, oldest first.
     pieces: VecDeque<Bytes>,
     /// The small frames that came after `pieces`.
@@ -68,9 +70,8 @@ struct Shared {
     reader: Option<Waker>,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum StreamState {
-    #[default]
     Open,
     /// The sender marked the end of the body.
     Finished,
@@ -79,25 +80,37 @@ enum StreamState {
 
 impl RecvQueue {
     /// Queues `first`, and starts the task that collects the rest from `stream`.
-    pub fn start(mut stream: RecvStream, first: Bytes, on_drop: OnDrop) -> Self {
-        let shared = Arc::new(Mutex::new(Shared::default()));
+    pub fn start(
+        mut stream: RecvStream,
+        first: Bytes,
+        on_drop: OnDrop,
+        progress: Progress,
+    ) -> Self {
+        let shared = Arc::new(Mutex::new(Shared {
+            progress,
+            pieces: VecDeque::new(),
+            packed: BytesMut::new(),
+            length: 0,
+            stream: StreamState::Open,
+            reader: None,
+        }));
         shared.lock().push(first);
+        let window = stream.flow_control().clone();
         let (wanted, dropped) = oneshot::channel();
-        let queue =
-            Self { shared: shared.clone(), window: stream.flow_control().clone(), _wanted: wanted };
 
-        tokio::spawn(async move {
+        let filled = shared.clone();
+        let task = tokio::spawn(async move {
             tokio::select! {
                 biased;
-                () = poll_fn(|cx| collect(&mut stream, &shared, cx)) => return,
+                () = poll_fn(|cx| collect(&mut stream, &filled, cx)) => return,
                 _ = dropped => {}
             }
-            if let OnDrop::DiscardFor(patience) = on_drop {
-                let queued = shared.lock().clear();
-                let _ = timeout(patience, discard(stream, queued)).await;
+            if on_drop == OnDrop::Discard {
+                let queued = filled.lock().clear();
+                discard(stream, queued).await;
             }
         });
-        queue
+        Self { shared, window, task: Some(task), _wanted: wanted }
     }
 
     /// Whether more may arrive.
@@ -105,11 +118,9 @@ impl RecvQueue {
         self.shared.lock().stream == StreamState::Open
     }
 
-    /// How many bytes wait here. The caller is woken when more arrive.
-    pub fn watch_length(&self, cx: &mut Context<'_>) -> usize {
-        let mut shared = self.shared.lock();
-        shared.reader = Some(cx.waker().clone());
-        shared.length
+    /// The task that collects or discards the rest. It stops if this handle is dropped.
+    pub fn take_task(&mut self) -> Option<AbortOnDropHandle<()>> {
+        self.task.take().map(AbortOnDropHandle::new)
     }
 
     /// The next piece. `missing` is how many bytes the body still lacks of its declared length.
@@ -142,6 +153,7 @@ impl RecvQueue {
 impl Shared {
     fn push(&mut self, frame: Bytes) {
         self.length += frame.len();
+        self.progress.record_queued(frame.len());
         let is_large = frame.len() >= LARGE_FRAME;
         if !self.packed.is_empty() && (is_large || self.packed.len() >= LARGE_FRAME) {
             let pack = self.take_packed();
@@ -169,6 +181,7 @@ impl Shared {
             None => self.take_packed(),
         };
         self.length -= piece.len();
+        self.progress.record_unqueued(piece.len());
         piece
     }
 
@@ -178,9 +191,17 @@ impl Shared {
 
     /// Drops all that waits, and returns how many bytes that was.
     fn clear(&mut self) -> usize {
-        let length = self.length;
-        *self = Self::default();
+        let length = std::mem::take(&mut self.length);
+        self.pieces = VecDeque::new();
+        self.packed = BytesMut::new();
+        self.progress.record_unqueued(length);
         length
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.clear();
     }
 }
 

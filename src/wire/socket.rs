@@ -33,8 +33,6 @@ pub struct Socket {
     defers_write_errors: bool,
     /// Whether a write has failed, and its error was deferred.
     is_broken: bool,
-    /// Whether the latest write found no room in the kernel.
-    is_blocked: bool,
 }
 
 impl Socket {
@@ -57,7 +55,6 @@ impl Socket {
             unread: Bytes::new(),
             defers_write_errors: false,
             is_broken: false,
-            is_blocked: false,
         }
     }
 
@@ -82,15 +79,10 @@ impl Socket {
         self.is_unix
     }
 
-    /// Whether the peer is behind with reading.
-    pub fn is_blocked(&self) -> bool {
-        self.is_blocked
-    }
-
     /// Makes the close a reset if the peer is behind with reading. After an orderly close, the
     /// kernel would go on holding what is unsent.
     pub fn abandon(&self) {
-        if self.is_blocked {
+        if self.descriptor.is_blocked() {
             self.descriptor.reset_on_close();
         }
     }
@@ -138,7 +130,6 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = self.descriptor.poll_write(cx, slices);
-        self.is_blocked = written.is_pending();
         if self.defers_write_errors && matches!(written, Poll::Ready(Err(_))) {
             self.is_broken = true;
             let length = slices.iter().map(|slice| slice.len()).sum();

@@ -2,7 +2,6 @@
 
 use std::{
     io::{self, IoSlice},
-    mem::MaybeUninit,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -17,9 +16,6 @@ use super::socket::{Socket, hand_over, prepend};
 
 /// rustls asks for this much at a time.
 const TLS_READ: usize = 4096;
-/// The most that one read takes from a squeezed socket. It is just under hyper's first buffer,
-/// which hyper doubles whenever a read fills it.
-const SQUEEZED_READ: usize = 8000;
 
 pub struct Stream {
     /// The bare socket, or TLS over it.
@@ -85,22 +81,6 @@ impl Stream {
         Some(state)
     }
 
-    /// Reads no more than `SQUEEZED_READ`, so that the reader's buffer stays small as well.
-    fn poll_read_squeezed(
-        &mut self,
-        cx: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        // Reading into part of `buffer` would mean zeroing that part, which makes it resident.
-        let mut bytes = [MaybeUninit::uninit(); SQUEEZED_READ];
-        let most = buffer.remaining().min(SQUEEZED_READ);
-        let mut part = ReadBuf::uninit(&mut bytes[..most]);
-        ready!(Pin::new(&mut self.inner).poll_read(cx, &mut part))?;
-        buffer.put_slice(part.filled());
-        self.socket().descriptor().note_squeezed_read(part.filled().len());
-        Poll::Ready(Ok(()))
-    }
-
     /// Reads again for as long as each read brings much. TLS yields one record at a time, and
     /// those that have already arrived should be passed on in one write.
     fn poll_read_arrived(
@@ -137,11 +117,7 @@ impl AsyncRead for Stream {
         if self.tls_state().is_some_and(CommonState::wants_read) {
             ready!(self.socket().poll_readable(cx))?;
         }
-        if self.socket().descriptor().is_squeezed() {
-            self.poll_read_squeezed(cx, buffer)
-        } else {
-            self.poll_read_arrived(cx, buffer)
-        }
+        self.poll_read_arrived(cx, buffer)
     }
 }
 

@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use super::{MAX_STREAMS, descriptor::Descriptor};
+use super::{MAX_STREAMS, SMALL_MESSAGE, descriptor::Descriptor};
 
-/// The window while memory is short.
-const WHILE_SLOWED: u32 = 32 * 1024;
+/// The window while memory is short. A small message still passes in one round trip.
+const WHILE_SLOWED: u32 = SMALL_MESSAGE as u32;
 /// The least and the most that the window is otherwise.
 const NEARBY: u32 = 256 * 1024;
 const FAR: u32 = 8 * 1024 * 1024;

@@ -8,6 +8,7 @@ mod acme;
 #[cfg(feature = "ends")]
 mod audit;
 mod cancels;
+mod capacity;
 mod certificates;
 mod clients;
 mod commands;
@@ -37,7 +38,6 @@ mod limits;
 mod listeners;
 mod log;
 mod man_pages;
-mod memory;
 mod metrics;
 mod mints;
 mod pem_files;

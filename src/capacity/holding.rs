@@ -1,0 +1,436 @@
+//! What may be given up, and in which order. This is the only code that takes anything away.
+//!
+//! A survey lists the holdings of every connection. It may be out of date by the time it is acted
+//! on, so each holding is judged again, under its own lock, as it is given up.
+
+use std::{
+    cmp::Reverse,
+    collections::VecDeque,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use nohash_hasher::{IntMap, IntSet};
+use tokio::time::Instant;
+
+use super::{
+    Capacity, Holder, IDLE_AFTER, Need,
+    connection::{Activity, Connection, State},
+    pace::STALLED_AFTER,
+    request::{Request, waits_for_client},
+    shares::CapacityId,
+    usage::Usage,
+};
+use crate::{
+    failure::{Failure, UpstreamError},
+    telemetry::{METRICS, Notice},
+    wire::{
+        SMALL_MESSAGE,
+        progress::{Progress, Snapshot, Stage, UploadState},
+    },
+};
+
+// Typical sizes, beside what is measured. They rank holdings, and say when enough have been chosen.
+const CONNECTION: usize = 24 * 1024;
+const REQUEST: usize = 6 * 1024;
+/// The most that the libraries' buffers hold of a request's bodies.
+const IN_PASSING: u64 = 3 * SMALL_MESSAGE;
+
+/// Input of up to one HTTP/2 frame is not worth dropping.
+const LITTLE_INPUT: usize = 16 * 1024;
+/// Rule 3 spares a network while this many like it would fit in the memory that is left. What fills
+/// the memory is then something else, and cutting would only shut newcomers out.
+const SPARED_NETWORKS: usize = 16;
+/// A survey serves every demand for this long, so that a flood of them costs little.
+const SURVEY_LASTS: Duration = Duration::from_millis(250);
+
+struct Holding {
+    connection: Weak<Connection>,
+    part: Part,
+    ground: Ground,
+    holder: Holder,
+    bytes: usize,
+    /// When it last made progress.
+    since: Instant,
+    /// The capacities of which it holds a permit.
+    permits: Vec<CapacityId>,
+    /// The bytes of this and of its network's younger holdings.
+    rank: usize,
+}
+
+enum Part {
+    Connection,
+    /// An admitted request, with its key on its connection.
+    Request(usize, Progress),
+    /// All that was not admitted, on a connection that must be kept: requests, and unread input.
+    Unadmitted,
+}
+
+/// Why a holding may be given up, from the most harmless ground to the least.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Ground {
+    Idle,
+    Stalled,
+    /// It is an unfinished head or a large transfer, which only rule 3 may cut.
+    Unreserved,
+}
+
+/// The idle and stalled holdings of a recent survey, in the order in which they go.
+#[derive(Default)]
+pub(super) struct Spares {
+    holdings: VecDeque<Holding>,
+    surveyed: Option<Instant>,
+}
+
+impl Spares {
+    /// Rule 2: gives up the first holding that meets `need`, and says how many bytes that frees.
+    pub fn give_up_one(&mut self, capacity: &Capacity, need: Need<'_>) -> Option<usize> {
+        let now = Instant::now();
+        self.forget_if_old(now);
+        if self.surveyed.is_none() {
+            self.holdings = ranked(survey(capacity, Ground::Stalled, now)).into();
+            self.surveyed = Some(now);
+        }
+        loop {
+            let index = self.holdings.iter().position(|holding| holding.meets(need))?;
+            let holding = self.holdings.remove(index)?;
+            if holding.give_up(now) {
+                return Some(holding.bytes);
+            }
+        }
+    }
+
+    pub fn forget_if_old(&mut self, now: Instant) {
+        if self.surveyed.is_some_and(|surveyed| now - surveyed > SURVEY_LASTS) {
+            *self = Self::default();
+        }
+    }
+}
+
+/// Rule 3: frees the excess of `usage`, as far as it may. What is idle or stalled goes first.
+/// Returns the networks that lost a connection which was neither.
+pub(super) fn cut(capacity: &Capacity, usage: &Usage, now: Instant) -> IntSet<u64> {
+    let mut networks = IntSet::default();
+    if usage.excess() == 0 {
+        return networks;
+    }
+    let (unreserved, spare) = survey(capacity, Ground::Unreserved, now)
+        .into_iter()
+        .partition(|holding| holding.ground == Ground::Unreserved);
+    let mut unreserved = ranked(unreserved);
+    unreserved.retain(|holding| holding.rank > usage.headroom() / SPARED_NETWORKS);
+
+    let mut freed = 0;
+    for holding in ranked(spare).into_iter().chain(unreserved) {
+        if freed >= usage.excess() {
+            break;
+        }
+        // What an earlier turn gave up counts again, until it has gone.
+        holding.give_up(now);
+        freed += holding.bytes;
+        if holding.ground == Ground::Unreserved && matches!(holding.part, Part::Connection) {
+            networks.insert(holding.holder.network);
+        }
+    }
+    networks
+}
+
+/// Sorts `holdings` so that each in turn comes from the network that then holds most, and is the
+/// one there that has stood still for longest.
+fn ranked(mut holdings: Vec<Holding>) -> Vec<Holding> {
+    holdings.sort_unstable_by_key(|holding| Reverse(holding.since));
+    let mut networks: IntMap<u64, usize> = IntMap::default();
+    for holding in &mut holdings {
+        let held = networks.entry(holding.holder.network).or_default();
+        *held += holding.bytes;
+        holding.rank = *held;
+    }
+    holdings.sort_unstable_by_key(|holding| (Reverse(holding.rank), holding.since));
+    holdings
+}
+
+/// All that may be given up on the `harshest` ground, or a milder one.
+fn survey(capacity: &Capacity, harshest: Ground, now: Instant) -> Vec<Holding> {
+    let mut holdings = Vec::new();
+    for (index, connection) in capacity.all_connections().iter().enumerate() {
+        let state = connection.state.lock();
+        let sending_to = state.sending.as_ref().map(|reservation| reservation.client);
+        let owner = state.client.or(sending_to).unwrap_or(Holder::standing_alone(index));
+        let (Activity::Resting(since) | Activity::Unfinished(since)) = state.activity;
+        let holding = |part, ground, bytes| Holding {
+            connection: Arc::downgrade(connection),
+            part,
+            ground,
+            holder: owner,
+            bytes,
+            since,
+            permits: Vec::new(),
+            rank: 0,
+        };
+
+        let unadmitted = REQUEST * unadmitted(&state).count();
+        match connection_ground(&state, now) {
+            Some(ground) if ground <= harshest => {
+                let bytes = CONNECTION + unadmitted + state.head_length + state.buffers.total();
+                let permits = connection_permits(&state);
+                holdings.push(Holding { permits, ..holding(Part::Connection, ground, bytes) });
+            }
+            None if harshest == Ground::Unreserved => {
+                let bytes = unadmitted + input_behind_requests(&state);
+                if bytes > 0 {
+                    holdings.push(holding(Part::Unadmitted, Ground::Unreserved, bytes));
+                }
+            }
+            _ => {}
+        }
+        for (slot, request) in &state.requests {
+            let Some(reservation) = &request.reservation else { continue };
+            let snapshot = request.progress.snapshot();
+            if let Some(ground) = request_ground(&state, request, &snapshot)
+                && ground <= harshest
+            {
+                let part = Part::Request(slot, request.progress.clone());
+                holdings.push(Holding {
+                    holder: reservation.client,
+                    since: snapshot.moved,
+                    permits: request_permits(request),
+                    ..holding(part, ground, request_bytes(&state, &snapshot))
+                });
+            }
+        }
+    }
+    holdings
+}
+
+/// On which ground the whole connection may be closed; `None` if it may not.
+fn connection_ground(state: &State, now: Instant) -> Option<Ground> {
+    let mut ground = match state.activity {
+        _ if !state.requests.is_empty() || state.sending.is_some() => Ground::Stalled,
+        Activity::Resting(since) if now - since >= IDLE_AFTER => Ground::Idle,
+        Activity::Unfinished(since) if now - since >= STALLED_AFTER => Ground::Stalled,
+        Activity::Resting(_) | Activity::Unfinished(_) => Ground::Unreserved,
+    };
+    if let Some(reservation) = &state.sending
+        && !state.pace.is_stalled()
+    {
+        if !reservation.is_outgrown || state.client.is_none() {
+            return None;
+        }
+        ground = Ground::Unreserved;
+    }
+    for (_, request) in &state.requests {
+        // A proxy's requests are cut singly.
+        state.client?;
+        match request_ground(state, request, &request.progress.snapshot())? {
+            Ground::Unreserved if request.reservation.is_some() => return None,
+            Ground::Unreserved => ground = Ground::Unreserved,
+            Ground::Idle | Ground::Stalled => {}
+        }
+    }
+    Some(ground)
+}
+
+/// On which ground a request may be given up; `None` if it may not.
+fn request_ground(state: &State, request: &Request, snapshot: &Snapshot) -> Option<Ground> {
+    // An answer shows no progress while it waits behind others, which its client is taking.
+    let is_behind_others = snapshot.stage == Stage::Answering
+        && state.buffers.has_backlog()
+        && !state.pace.is_stalled();
+    if request.pace.is_stalled() && waits_for_client(snapshot) && !is_behind_others {
+        return Some(Ground::Stalled);
+    }
+    if request.reservation.is_none() || is_large_transfer(snapshot) {
+        return Some(Ground::Unreserved);
+    }
+    None
+}
+
+/// Whether more than a small message is on its way, and not merely awaited from the gateway.
+fn is_large_transfer(snapshot: &Snapshot) -> bool {
+    let is_uploading =
+        matches!(snapshot.upload, UploadState::AwaitingClient | UploadState::AwaitingGateway);
+    let has_large_upload = is_uploading && snapshot.uploaded + snapshot.queued > SMALL_MESSAGE;
+    match snapshot.stage {
+        Stage::Withheld | Stage::AwaitingAnswer => has_large_upload,
+        Stage::Answering => {
+            let arrived = snapshot.answer_length.max(snapshot.answer_bytes + snapshot.queued);
+            // The kernel counts its own overhead, so only far more than a small answer is proof.
+            has_large_upload || arrived > SMALL_MESSAGE || snapshot.at_gateway > IN_PASSING
+        }
+        Stage::Tunnel => false,
+    }
+}
+
+/// The keys of the requests that hold no reservation.
+fn unadmitted(state: &State) -> impl Iterator<Item = usize> {
+    let requests = state.requests.iter();
+    requests.filter(|(_, request)| request.reservation.is_none()).map(|(slot, _)| slot)
+}
+
+/// What a client has sent behind requests that need nothing more from it, if that is much.
+fn input_behind_requests(state: &State) -> usize {
+    let needs_input =
+        |request: &Request| request.reservation.is_some() && !request.progress.upload_is_complete();
+    let bytes = state.head_length + state.buffers.unread;
+    let may_be_dropped = state.client.is_some()
+        && bytes > LITTLE_INPUT
+        && !state.requests.iter().any(|(_, request)| needs_input(request));
+    if may_be_dropped { bytes } else { 0 }
+}
+
+fn request_bytes(state: &State, snapshot: &Snapshot) -> usize {
+    let in_passing = IN_PASSING.min(snapshot.uploaded + snapshot.answer_bytes);
+    let in_socket = state.buffers.total() / state.requests.len();
+    REQUEST + in_socket + (in_passing + snapshot.queued + snapshot.at_gateway) as usize
+}
+
+fn connection_permits(state: &State) -> Vec<CapacityId> {
+    let sending = state.sending.as_ref().map(|reservation| &reservation.permit);
+    state.permit.iter().chain(sending).map(|permit| permit.capacity()).collect()
+}
+
+fn request_permits(request: &Request) -> Vec<CapacityId> {
+    let mut permits = Vec::new();
+    if let Some(reservation) = &request.reservation {
+        permits.push(reservation.permit.capacity());
+    }
+    if let Some(places) = request.places.upgrade() {
+        permits.extend(places.permits.lock().iter().map(|permit| permit.capacity()));
+    }
+    permits
+}
+
+impl Holding {
+    fn meets(&self, need: Need<'_>) -> bool {
+        match need {
+            Need::PartOf(shares) => self.permits.contains(&shares.id()),
+            Need::ConnectionOf(client) => {
+                matches!(self.part, Part::Connection) && self.holder.client == client.client
+            }
+            Need::Memory => true,
+        }
+    }
+
+    /// Gives it up, unless it is gone or the ground for that has. True if this call did so.
+    fn give_up(&self, now: Instant) -> bool {
+        let Some(connection) = self.connection.upgrade() else { return false };
+        let mut state = connection.state.lock();
+        let is_given_up = match &self.part {
+            Part::Connection => self.evict(&connection, &mut state, now),
+            Part::Request(slot, progress) => {
+                let is_listed = |request: &Request| request.progress.is_same(progress);
+                state.requests.get(*slot).is_some_and(is_listed)
+                    && self.give_up_request(&mut state, *slot)
+            }
+            Part::Unadmitted => {
+                state.must_drop_input = input_behind_requests(&state) > 0;
+                let mut is_given_up = state.must_drop_input;
+                for slot in unadmitted(&state).collect::<Vec<_>>() {
+                    is_given_up |= self.give_up_request(&mut state, slot);
+                }
+                is_given_up
+            }
+        };
+        drop(state);
+        if is_given_up {
+            connection.task.wake();
+            self.report();
+        }
+        is_given_up
+    }
+
+    fn evict(&self, connection: &Connection, state: &mut State, now: Instant) -> bool {
+        if state.is_evicted || !self.allows(connection_ground(state, now)) {
+            return false;
+        }
+        let slots: Vec<usize> = state.requests.iter().map(|(slot, _)| slot).collect();
+        for slot in slots {
+            self.give_up_request(state, slot);
+            // It has moved on in this very moment, and may have been delivered.
+            if state.requests[slot].reservation.is_some() {
+                return false;
+            }
+        }
+        if state.sending.take().is_some() {
+            // Otherwise the kernel would go on holding the answer.
+            connection.socket.reset_on_close();
+        }
+        state.is_evicted = true;
+        state.permit = None;
+        true
+    }
+
+    fn give_up_request(&self, state: &mut State, slot: usize) -> bool {
+        let request = &state.requests[slot];
+        let is_given_up = request.progress.give_up(|snapshot| {
+            let ground = request_ground(state, request, snapshot);
+            self.allows(ground).then(|| failure(ground, snapshot))
+        });
+        if is_given_up {
+            state.requests[slot].release();
+        }
+        is_given_up
+    }
+
+    /// Whether `ground` is no harsher than the one on which this was chosen.
+    fn allows(&self, ground: Option<Ground>) -> bool {
+        ground.is_some_and(|ground| ground <= self.ground)
+    }
+
+    fn report(&self) {
+        match self.ground {
+            Ground::Idle => {}
+            Ground::Stalled => Notice::StalledRequestCut.log(),
+            Ground::Unreserved => {
+                METRICS.memory_cuts.inc();
+                Notice::MemoryLimit.log();
+            }
+        }
+    }
+}
+
+/// What a request that is given up fails with. A 503 says that the gateway has not seen it.
+fn failure(ground: Option<Ground>, snapshot: &Snapshot) -> Failure {
+    if ground == Some(Ground::Unreserved) && snapshot.stage == Stage::Withheld {
+        Failure::MemoryShort
+    } else if waits_for_client(snapshot) {
+        Failure::ClientStalled
+    } else {
+        UpstreamError::ResponseTimeout.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_holding_comes_from_the_network_that_then_holds_most() {
+        let start = Instant::now();
+        for seed in 0..200 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let holdings = (0..random.u64(..100)).map(|number| Holding {
+                connection: Weak::new(),
+                part: Part::Connection,
+                ground: Ground::Idle,
+                holder: Holder::standing_alone(random.usize(..5)),
+                bytes: random.usize(1..300_000),
+                since: start + Duration::from_micros(random.u64(..1000) * 100 + number),
+                permits: Vec::new(),
+                rank: 0,
+            });
+            let order = ranked(holdings.collect());
+            for (index, first) in order.iter().enumerate() {
+                let held_by = |holding: &Holding| -> usize {
+                    let is_own = |other: &&Holding| other.holder.network == holding.holder.network;
+                    order[index..].iter().filter(is_own).map(|other| other.bytes).sum()
+                };
+                for later in &order[index..] {
+                    assert!(held_by(first) >= held_by(later), "seed {seed}");
+                    let is_neighbour = later.holder.network == first.holder.network;
+                    assert!(!is_neighbour || first.since <= later.since, "seed {seed}");
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Honest clients, beside as many waiting polls as fit. Where a client pauses, the test sleeps.
+
+use tokio::time::sleep;
+
+use super::*;
+
+#[tokio::test]
+async fn of_more_polls_than_fit_as_many_as_were_logged_are_answered_and_the_rest_refused() {
+    for (wire, gateway_wire) in [
+        (Wire::Http1, Wire::Http1),
+        (Wire::Http2, Wire::Http2Tls),
+        (Wire::Http2Tls, Wire::Http1Tls),
+    ] {
+        let scene = Scene::start(gateway_wire, "").await;
+        scene.relay.logs_times(" waiting requests fit in memory", 2).await;
+        let log = scene.relay.log();
+        let (before, _) = log.rsplit_once(" waiting requests fit in memory").unwrap();
+        let logged: usize = before.rsplit('"').next().unwrap().parse().unwrap();
+
+        let polls = scene.fill_with_polls(wire).await;
+        scene.end(Vec::new()).await;
+        let answered = polls.finish().await;
+        assert_eq!(answered, scene.gateway.count("/held"), "{wire:?}");
+        // An unoptimised relay also brings much of its code into memory as it serves.
+        assert!((logged * 2 / 3..=logged).contains(&answered), "{answered} of {logged}, {wire:?}");
+        assert_eq!(scene.cuts().await, 0.0);
+    }
+}
+
+#[tokio::test]
+async fn a_balancers_connection_carries_answers_and_refusals_side_by_side() {
+    let scene = Scene::start(Wire::Http1, "trusted_proxies: [127.0.0.1]").await;
+    let mut balancer = scene.client(Wire::Http2Tls, 1).await;
+    let mut answers = Vec::new();
+    for number in 0..240 {
+        let poll = post("/held", format!("{SMALL_ANSWER} {}", "x".repeat(8000)))
+            .with("x-forwarded-for", &format!("192.0.2.{}", number % 200));
+        answers.push(balancer.start(poll).await);
+    }
+    let refused = || answers.iter().filter(|answer| answer.is_finished()).count();
+    until(async || scene.gateway.count("/held") + refused() == 240).await;
+    scene.end(Vec::new()).await;
+    let answered = Polls { answers, _clients: vec![balancer] }.finish().await;
+    assert_eq!(answered, scene.gateway.count("/held"));
+    assert!((100..240).contains(&answered), "{answered}");
+}
+
+#[tokio::test]
+async fn a_distant_wallet_pays_after_its_quote_and_a_phone_may_pause() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let polls = scene.fill_with_polls(Wire::Http1).await;
+    let wallets = Wire::CLIENTS.into_iter().zip(10..).map(async |(wire, network)| {
+        let mut wallet = scene.client(wire, network * 256 + 1).await;
+        wallet.ask(post("/", "5 quote")).await.is_ok("aaaaa");
+        sleep(Duration::from_millis(300)).await;
+
+        let (upload, body) = feed(format!("4 {}", "x".repeat(2000)));
+        let payment = wallet.start(request("POST", "/", body).with("content-type", WHOLE)).await;
+        sleep(PAUSE).await;
+        upload.send("x".repeat(2000));
+        drop(upload);
+        Reply::read(payment).await.is_ok("aaaa");
+    });
+    join_all(wallets).await;
+    scene.end(Vec::new()).await;
+    polls.finish().await;
+}
+
+#[tokio::test]
+async fn a_refused_client_that_goes_on_uploading_gets_its_status() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let _polls = scene.fill_with_polls(Wire::Http1).await;
+    let uploads = [Wire::Http1, Wire::Http1Tls].map(async |wire| {
+        let mut stream = open(scene.relay.address(wire), wire, 100 * 256 + 1).await;
+        stream.write_all(raw_post("content-length: 300000\r\n").as_bytes()).await.unwrap();
+        for _ in 0..30 {
+            sleep(PAUSE / 30).await;
+            stream.write_all(&[b'x'; 10_000]).await.unwrap();
+            stream.flush().await.unwrap();
+        }
+        assert!(read_head(&mut stream).await.starts_with("HTTP/1.1 503"));
+    });
+    join_all(uploads).await;
+}
+
+/// The window that `frame` gives each stream, if it sets one.
+fn announced_window(frame: &RawFrame) -> Option<usize> {
+    if frame.kind != SETTINGS {
+        return None;
+    }
+    let setting = frame.payload.chunks(6).find(|setting| setting[..2] == [0, 4])?;
+    Some(u32::from_be_bytes(setting[2..].try_into().unwrap()) as usize)
+}
+
+#[tokio::test]
+async fn reservations_alone_slow_no_large_transfer() {
+    let scene = Scene::start(Wire::Http2Tls, "").await;
+    let request = raw_post("content-length: 1\r\n");
+    let _reserving = scene.abuse(250, request.as_bytes()).await;
+    until(async || {
+        scene.relay.metric(r#"errors_total{route="/",cause="memory_short"}"#).await.is_some()
+    })
+    .await;
+
+    let mut client = Frames::to_relay(&scene.relay).await;
+    let window = announced_window(&client.next().await.unwrap()).unwrap();
+    client.write(&post_frame(1, &[])).await;
+    client.write(&frame(DATA, 0, 1, b"1 ")).await;
+    for _ in 0..window / 16_000 {
+        client.write(&frame(DATA, 0, 1, &[b'x'; 16_000])).await;
+    }
+    client.write(&frame(DATA, END_STREAM, 1, b"")).await;
+    assert!(window > 2 * SMALL_ANSWER);
+    loop {
+        let frame = client.next().await.unwrap();
+        assert!(announced_window(&frame).is_none_or(|later| later >= window));
+        if frame.kind == DATA {
+            return assert_eq!(frame.payload, b"a");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_connection_that_was_opened_while_memory_was_short_speeds_up_afterwards() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let heads = format!("POST / HTTP/1.1\r\nx: {}", "a".repeat(60_000));
+    let flood = scene.abuse(700, heads.as_bytes()).await;
+    until(async || scene.cuts().await > 0.0).await;
+
+    let socket = tokio::net::TcpStream::connect(scene.relay.address(Wire::Http2)).await.unwrap();
+    let port = socket.local_addr().unwrap().port();
+    let mut client = Frames::on(Box::new(socket));
+    client.write(&http2(&post_frames("/held", 1, "7 pay"))).await;
+    let mut window_becomes = async |is_wanted: fn(usize) -> bool| {
+        let pinging = async {
+            loop {
+                client.write(&frame(PING, 0, 0, &[0; 8])).await;
+                let frame = client.next().await.unwrap();
+                if announced_window(&frame).is_some_and(is_wanted) {
+                    return;
+                }
+            }
+        };
+        soon(pinging).await;
+    };
+    window_becomes(|window| window == SMALL_ANSWER).await;
+    drop(flood);
+    window_becomes(|window| window > SMALL_ANSWER).await;
+
+    // With no window scale, which is fixed by the handshake, TCP's window stays at 64 KiB.
+    let mut ss = scene.relay.folder.command("ss");
+    ss.args(["-tinH", "sport", "=", &port.to_string()]);
+    let listed = Finished::of(ss).await;
+    assert!(!listed.expect(0, &["wscale:"]).text.contains("wscale:0"), "{}", listed.text);
+}
+
+#[tokio::test]
+async fn a_crowd_that_comes_all_at_once_fills_the_places_and_the_rest_get_a_status() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    let body = format!("1 {}", "x".repeat(8000));
+    let head = raw_post(&format!("content-length: {}\r\n", body.len())).replacen('/', "/held", 1);
+    scene.relay.signal(Signal::STOP);
+    let crowd = scene.send_at_once(800, (head + &body).as_bytes()).await;
+    scene.relay.signal(Signal::CONT);
+    let refusals = r#"errors_total{route="/held",cause="memory_short"}"#;
+    until(async || {
+        let refused = scene.relay.metric(refusals).await.unwrap_or(0.0);
+        scene.gateway.count("/held") + refused as usize == 800
+    })
+    .await;
+    scene.end(Vec::new()).await;
+    let mut served = 0;
+    for mut client in crowd {
+        let head = read_head(&mut client).await;
+        assert!(head.starts_with("HTTP/1.1 200") || head.starts_with("HTTP/1.1 503"), "{head}");
+        served += usize::from(head.starts_with("HTTP/1.1 200"));
+    }
+    assert_eq!(served, scene.gateway.count("/held"));
+    assert!(served >= 100, "{served}");
+}
