@@ -1,6 +1,7 @@
 //! The soak test. Each part starts a fresh relay, and reports figures against their bounds.
 
 mod clients;
+mod density;
 mod floods;
 mod frames;
 mod mixed;
@@ -28,7 +29,7 @@ struct Options {
     relay: PathBuf,
     /// Run only these parts
     #[arg(long, value_delimiter = ',', value_name = "PART,...")]
-    #[arg(default_value = "mixed,stream,clients,floods")]
+    #[arg(default_value = "mixed,density,stream,clients,floods")]
     only: Vec<Part>,
     /// How many mixed requests [default: 50,000 a scene], and distinct clients [default: 1,000,000]
     #[arg(long, value_name = "N")]
@@ -45,6 +46,8 @@ struct Options {
 enum Part {
     /// Random scenes of honest clients, waiting payments, abusers, reloads and restarts
     Mixed,
+    /// How many waiting payments fit
+    Density,
     /// The memory that a 1 GiB stream adds
     Stream,
     /// The memory and the latency that distinct clients add
@@ -76,6 +79,7 @@ async fn run(options: Options) -> Result<()> {
                 Part::Mixed => {
                     mixed::run(&program, &options.scenes, mixed_requests, &mut report).await
                 }
+                Part::Density => density::run(&program, &mut report).await,
                 Part::Floods => floods::run(&program, &mut report).await,
                 Part::Stream => stream::run(&program, &mut report).await,
                 Part::Clients => clients::run(&program, distinct_clients, &mut report).await,
