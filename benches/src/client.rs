@@ -23,6 +23,10 @@ pub const CHUNKED_REQUEST_TYPE: &str = "message/ohttp-chunked-req";
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Io for S {}
+
 pub fn whole(bytes: Bytes) -> Body {
     Full::new(bytes).map_err(io::Error::other).boxed_unsync()
 }
@@ -73,14 +77,14 @@ impl Endpoint {
         Ok(socket)
     }
 
-    pub async fn handshake(&self, socket: TcpStream) -> Result<Connection> {
+    pub async fn handshake(&self, socket: impl Io) -> Result<Connection> {
         self.handshake_with_window(socket, None).await
     }
 
     /// `window_bytes` is the HTTP/2 receive window; None leaves hyper's own.
     pub async fn handshake_with_window(
         &self,
-        socket: TcpStream,
+        socket: impl Io,
         window_bytes: Option<u32>,
     ) -> Result<Connection> {
         let Some(tls) = &self.tls else {
@@ -90,15 +94,12 @@ impl Endpoint {
         self.speak_http(stream, "https://localhost", window_bytes).await
     }
 
-    async fn speak_http<S>(
+    async fn speak_http(
         &self,
-        stream: S,
+        stream: impl Io,
         origin: &'static str,
         window_bytes: Option<u32>,
-    ) -> Result<Connection>
-    where
-        S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
+    ) -> Result<Connection> {
         let stream = TokioIo::new(stream);
         if self.http == Http::One {
             let (sender, driver) = http1::handshake(stream).await?;

@@ -119,8 +119,6 @@ where
     F: Future<Output = Answer> + Send + 'static,
 {
     let mut server = auto::Builder::new(TokioExecutor::new());
-    // The soak cancels streams on purpose, which is not to be taken for a reset flood.
-    server.http2().max_pending_accept_reset_streams(usize::MAX).max_local_error_reset_streams(None);
     server.http2().initial_stream_window_size(tuning.window_bytes);
     server.http2().initial_connection_window_size(tuning.window_bytes);
     if let Some(idle_timeout) = tuning.idle_timeout {

@@ -1,6 +1,6 @@
 //! HTTP/2 frame by frame, for clients that misbehave.
 
-use relay_bench::client::REQUEST_TYPE;
+use relay_bench::client::{CHUNKED_REQUEST_TYPE, REQUEST_TYPE};
 
 pub const DATA: u8 = 0;
 pub const HEADERS: u8 = 1;
@@ -18,6 +18,11 @@ pub fn preface() -> Vec<u8> {
 
 pub fn post(path: &str, stream: u32, flags: u8) -> Vec<u8> {
     frame(HEADERS, flags, stream, &post_block(path))
+}
+
+pub fn chunked_post(path: &str, stream: u32) -> Vec<u8> {
+    let block = [request_block("POST", path), fields(&[("content-type", CHUNKED_REQUEST_TYPE)])];
+    frame(HEADERS, END_HEADERS, stream, &block.concat())
 }
 
 pub fn post_block(path: &str) -> Vec<u8> {

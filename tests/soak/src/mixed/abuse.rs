@@ -4,8 +4,8 @@ use bytes::Bytes;
 use relay_bench::client::{Http, REQUEST_TYPE};
 
 use crate::frames::{
-    CONTINUATION, DATA, END_HEADERS, END_STREAM, HEADERS, PING, fields, frame, get, post,
-    post_block, preface, repeated_field,
+    CONTINUATION, DATA, END_HEADERS, END_STREAM, HEADERS, PING, RESET, chunked_post, fields, frame,
+    get, post, post_block, preface, repeated_field,
 };
 
 const STREAMS: u32 = 250;
@@ -28,6 +28,9 @@ pub enum Abuse {
     PingFloodBehindPoll,
     JunkBehindPoll,
     UploadsToDeafGateway,
+    Cancels,
+    RefusedStreamsBehindPoll,
+    HeadsWithoutBodies,
 }
 
 /// Connections that all do the same.
@@ -45,12 +48,14 @@ pub enum Script {
     SendAndRead(Bytes),
     /// Gets a long poll delivered, then sends the bytes, and never reads.
     PollThenSend(Bytes),
+    /// Sends each of these in turn, and reads whatever comes.
+    SendInTurns(Vec<Bytes>),
     /// Uploads on this many streams, as fast as flow control allows.
     Upload { streams: usize },
 }
 
 impl Abuse {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 18] = [
         Self::UnreadLargeAnswersHttp1,
         Self::UnreadLargeAnswersHttp2,
         Self::UnfinishedHeads,
@@ -66,6 +71,9 @@ impl Abuse {
         Self::PingFloodBehindPoll,
         Self::JunkBehindPoll,
         Self::UploadsToDeafGateway,
+        Self::Cancels,
+        Self::RefusedStreamsBehindPoll,
+        Self::HeadsWithoutBodies,
     ];
 
     /// The counts keep any five kinds, with 3,000 payments, within 20,000 descriptors.
@@ -125,6 +133,16 @@ impl Abuse {
                 http1(200, Script::Upload { streams: 1 }),
                 http2(4, Script::Upload { streams: 50 }),
             ],
+            Self::Cancels => vec![http2(3, cancels("/3"))],
+            Self::RefusedStreamsBehindPoll => {
+                let streams =
+                    (1..STREAMS).flat_map(|index| post("/nowhere", 2 * index + 1, END_HEADERS));
+                vec![http2(200, Script::PollThenSend(streams.collect()))]
+            }
+            Self::HeadsWithoutBodies => {
+                let heads = on_every_stream(|stream| post("/2", stream, END_HEADERS));
+                vec![http2(10, Script::SendAndRead(heads))]
+            }
         }
     }
 }
@@ -158,6 +176,19 @@ fn tiny_posts(path: &str, data_flags: u8) -> Bytes {
     on_every_stream(|stream| {
         [post(path, stream, END_HEADERS), frame(DATA, data_flags, stream, b"x")].concat()
     })
+}
+
+/// Opens streams to a gateway that honest clients use, and cancels them all at once, many times.
+fn cancels(path: &str) -> Script {
+    const AT_ONCE: u32 = 90;
+    let mut turns = vec![preface().into()];
+    for round in 0..40 {
+        let streams = (round * AT_ONCE..(round + 1) * AT_ONCE).map(|index| 2 * index + 1);
+        let open = |stream| [chunked_post(path, stream), frame(DATA, 0, stream, b"x")].concat();
+        turns.push(streams.clone().flat_map(open).collect());
+        turns.push(streams.flat_map(|stream| frame(RESET, 0, stream, &[0, 0, 0, 8])).collect());
+    }
+    Script::SendInTurns(turns)
 }
 
 /// Requests whose bodies never come, so that the relay is tempted to keep their heads.

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 use futures_util::stream;
@@ -49,7 +48,6 @@ pub fn start(ledger: &Arc<Ledger>, workspace: &Workspace) -> Result<Vec<(Gateway
 }
 
 async fn handle(request: Request<Incoming>, habit: Habit, ledger: Arc<Ledger>) -> Answer {
-    ledger.lingering.fetch_add(1, Relaxed);
     let body = match habit {
         Habit::LargeAnswer => whole(NOISE.slice(..LARGE_BODY)),
         Habit::SmallAnswer => whole(NOISE.slice(..SMALL_BODY)),

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use relay_bench::client::{CHUNKED_REQUEST_TYPE, Endpoint, whole};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, copy, sink};
+use relay_bench::client::{CHUNKED_REQUEST_TYPE, Endpoint, Io, whole};
+use tokio::io::{AsyncWriteExt, copy, sink, split};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
+use tokio::try_join;
 
 use super::abuse::{Script, opening_request};
 use super::ledger::{Ledger, Progress};
@@ -23,6 +24,7 @@ use crate::relay::Relay;
 
 /// Each gang's connections are spread over this time.
 pub const ARRIVAL_TIME: Duration = Duration::from_millis(1500);
+const BETWEEN_TURNS: Duration = Duration::from_millis(50);
 const NETWORKS: usize = 3;
 /// Enough that each address stays under the default `max_connections_per_client`.
 const ADDRESSES_PER_NETWORK: usize = 7;
@@ -75,10 +77,6 @@ struct Abuser {
     connected: Arc<AtomicUsize>,
 }
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Stream for S {}
-
 impl Abuser {
     async fn run(&self) -> Result<()> {
         let socket = self.dial().await?;
@@ -96,6 +94,20 @@ impl Abuser {
                 self.get_poll_delivered(&mut stream).await?;
                 send_and_stay(stream, bytes).await
             }
+            Script::SendInTurns(turns) => {
+                let (mut reader, mut writer) = split(self.secure(socket).await?);
+                let sending = async {
+                    for bytes in turns {
+                        writer.write_all(bytes).await?;
+                        writer.flush().await?;
+                        sleep(BETWEEN_TURNS).await;
+                    }
+                    Ok(())
+                };
+                let mut scrap = sink();
+                try_join!(sending, copy(&mut reader, &mut scrap))?;
+                pending().await
+            }
             Script::Upload { streams } => self.upload(socket, *streams).await,
         }
     }
@@ -109,7 +121,7 @@ impl Abuser {
         Ok(socket.connect((Ipv4Addr::LOCALHOST, self.endpoint.port).into()).await?)
     }
 
-    async fn secure(&self, socket: TcpStream) -> Result<Box<dyn Stream>> {
+    async fn secure(&self, socket: TcpStream) -> Result<Box<dyn Io>> {
         match &self.endpoint.tls {
             Some(tls) => Ok(Box::new(tls.connect("localhost".try_into()?, socket).await?)),
             None => Ok(Box::new(socket)),
@@ -117,7 +129,7 @@ impl Abuser {
     }
 
     /// The poll is in the ledger, so it may not arrive twice. No answer is owed to an abuser.
-    async fn get_poll_delivered(&self, stream: &mut Box<dyn Stream>) -> Result<()> {
+    async fn get_poll_delivered(&self, stream: &mut Box<dyn Io>) -> Result<()> {
         let poll = self.ledger.issue(Role::Payment);
         let path = format!("/{}", poll.route);
         send(stream, &opening_request(self.endpoint.http, &path, &poll.request.bytes())).await?;
@@ -139,12 +151,12 @@ impl Abuser {
     }
 }
 
-async fn send_and_stay(mut stream: Box<dyn Stream>, bytes: &[u8]) -> Result<()> {
+async fn send_and_stay(mut stream: Box<dyn Io>, bytes: &[u8]) -> Result<()> {
     send(&mut stream, bytes).await?;
     pending().await
 }
 
-async fn send(stream: &mut Box<dyn Stream>, bytes: &[u8]) -> Result<()> {
+async fn send(stream: &mut Box<dyn Io>, bytes: &[u8]) -> Result<()> {
     stream.write_all(bytes).await?;
     Ok(stream.flush().await?)
 }

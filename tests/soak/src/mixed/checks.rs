@@ -6,6 +6,7 @@ use super::crowd::{Crowd, Setback};
 use super::exchange::Outcome;
 use super::footprint::Remains;
 use super::ledger::Ledger;
+use super::phones::PHONES;
 use super::play::Observations;
 use super::rules::{BREACHES, EXCUSED, Timeline, judge};
 use super::scene::{Framing, Scene};
@@ -28,7 +29,7 @@ pub fn leaks(early: &Remains, late: &Remains, ledger: &Ledger, report: &mut Repo
 
 pub fn memory(scene: &Scene, seen: &Observations, report: &mut Report) {
     let limit = scene.max_memory_mib as f64;
-    report.note("Acts in which memory was pressed", seen.pressed_acts);
+    report.note("Samples near three quarters, or above", seen.nearly_full_samples);
     report.at_most("MiB resident at the peak", seen.peak.resident, limit);
     report.at_most("MiB resident and in sockets at the peak", seen.peak.total, limit);
     report.note("MiB of that in sockets", seen.peak.sockets);
@@ -39,6 +40,7 @@ pub fn service(crowd: &Crowd, requests: u64, seen: &Observations, report: &mut R
     let scene = &crowd.ledger.scene;
     report.note("Requests", count(&crowd.sent));
     report.at_least("Answered intact", count(&crowd.intact), requests * 8 / 10);
+    report.at_least("Of those, on phones", count(&crowd.intact_on_phones), PHONES as u64);
     let fewest = seen.payments_delivered.iter().copied().min().unwrap_or_default();
     report.at_least("Payments delivered, in the worse act", fewest, scene.payments_owed());
     report.note("Newcomers", seen.newcomers.came);

@@ -22,6 +22,7 @@ pub struct Crowd {
     endpoints: Vec<Endpoint>,
     pub sent: AtomicU64,
     pub intact: AtomicU64,
+    pub intact_on_phones: AtomicU64,
     setbacks: Mutex<Vec<Setback>>,
 }
 
@@ -51,6 +52,7 @@ impl Crowd {
             endpoints,
             sent: AtomicU64::default(),
             intact: AtomicU64::default(),
+            intact_on_phones: AtomicU64::default(),
             setbacks: Mutex::default(),
         }
     }
@@ -70,6 +72,9 @@ impl Crowd {
         };
         if let Outcome::Intact = outcome {
             self.intact.fetch_add(1, Relaxed);
+            if message.role == Role::Phone {
+                self.intact_on_phones.fetch_add(1, Relaxed);
+            }
             return outcome;
         }
         let had_answer_begun = self.ledger.progress(message.number) == Progress::AnswerBegun;
@@ -102,5 +107,10 @@ pub struct Attempt {
 impl Attempt {
     pub fn has_failed(&self) -> bool {
         self.line.is_err()
+    }
+
+    /// False once an answer has said `Connection: close`, after which no client would send more.
+    pub fn is_open(&self) -> bool {
+        !self.line.as_ref().is_ok_and(Line::was_told_to_close)
     }
 }

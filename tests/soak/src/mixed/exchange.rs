@@ -3,15 +3,17 @@
 use std::net::{Ipv4Addr, Shutdown, TcpStream};
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::Result;
 use hyper::body::Incoming;
-use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use hyper::header::{CACHE_CONTROL, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use hyper::{Response, StatusCode};
 use relay_bench::client::{CHUNKED_REQUEST_TYPE, Connection, Endpoint, REQUEST_TYPE};
 use tokio::time::timeout;
 
+use super::link;
 use super::message::{Arrival, Fault, Message, Role, receive};
 
 const CONNECT_TIME_LIMIT: Duration = Duration::from_secs(10);
@@ -46,6 +48,7 @@ pub struct Line {
     connection: Connection,
     /// A second handle on the socket, for closing it behind hyper's back; `None` if not wanted.
     cord: Option<Arc<TcpStream>>,
+    was_told_to_close: AtomicBool,
 }
 
 impl Line {
@@ -57,15 +60,23 @@ impl Line {
             if role == Role::Traffic {
                 cord = Some(Arc::new(socket.as_fd().try_clone_to_owned()?.into()));
             }
-            Ok(Self { connection: endpoint.handshake(socket).await?, cord })
+            let connection = match role {
+                Role::Phone => endpoint.handshake(link::far_from(socket)).await?,
+                _ => endpoint.handshake(socket).await?,
+            };
+            Ok(Self { connection, cord, was_told_to_close: AtomicBool::new(false) })
         };
         timeout(CONNECT_TIME_LIMIT, opening).await?
+    }
+
+    pub fn was_told_to_close(&self) -> bool {
+        self.was_told_to_close.load(Relaxed)
     }
 
     pub async fn exchange(&self, message: &Message) -> Outcome {
         let limit = match message.role {
             Role::Payment => PAYMENT_TIME_LIMIT,
-            Role::Traffic | Role::Newcomer => ANSWER_TIME_LIMIT,
+            Role::Traffic | Role::Phone | Role::Newcomer => ANSWER_TIME_LIMIT,
         };
         let exchanging = async {
             match self.send(message).await {
@@ -91,9 +102,14 @@ impl Line {
         let body = match message.fault {
             Some(Fault::AbortedUpload) => message.request.cut_body(|| ()),
             Some(Fault::HangUp) => message.request.cut_body(hang_up),
+            _ if message.pauses => message.request.pausing_body(),
             _ => message.request.body(),
         };
-        Ok(self.connection.send(head.body(body)?).await?)
+        let response = self.connection.send(head.body(body)?).await?;
+        if response.headers().get(CONNECTION).is_some_and(|value| value == "close") {
+            self.was_told_to_close.store(true, Relaxed);
+        }
+        Ok(response)
     }
 }
 

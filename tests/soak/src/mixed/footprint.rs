@@ -1,6 +1,6 @@
 //! What the relay holds: memory as a cgroup counts it, resident and in sockets, and descriptors.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use relay_bench::client::Http;
@@ -15,7 +15,7 @@ const BETWEEN_SAMPLES: Duration = Duration::from_millis(100);
 const KEPT_PER_GATEWAY: usize = 8;
 
 /// The most memory that was seen in use, in MiB.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct Peak {
     /// The kernel's own record, which misses nothing between two samples.
     pub resident: f64,
@@ -23,6 +23,8 @@ pub struct Peak {
     pub total: f64,
     /// The sockets' part of `total`.
     pub sockets: f64,
+    /// Each sample of `total`, and when it was taken.
+    pub samples: Vec<(Instant, f64)>,
 }
 
 impl Peak {
@@ -42,6 +44,7 @@ impl Peak {
 
     pub fn include(&mut self, other: Self) {
         self.resident = self.resident.max(other.resident);
+        self.samples.extend(other.samples);
         if other.total > self.total {
             self.total = other.total;
             self.sockets = other.sockets;
@@ -56,7 +59,9 @@ impl Peak {
             };
             // These fail once the relay has exited, which a restart makes it do.
             if let (Ok(now), Ok(most)) = (relay.resident_mib(), relay.process.peak_resident_kib()) {
-                self.include(Self { resident: most / 1024.0, total: now + sockets, sockets });
+                let total = now + sockets;
+                let samples = vec![(Instant::now(), total)];
+                self.include(Self { resident: most / 1024.0, total, sockets, samples });
             }
             sleep(BETWEEN_SAMPLES).await;
         }

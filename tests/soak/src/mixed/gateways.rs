@@ -125,7 +125,6 @@ async fn handle(request: Request<Incoming>, route: usize, ledger: Arc<Ledger>) -
         Arrival::Wrong => return refuse(&ledger.wrong),
     }
     if message.role == Role::Payment {
-        ledger.lingering.fetch_add(1, Relaxed);
         ledger.released().await;
     }
     respond(&message, &ledger)

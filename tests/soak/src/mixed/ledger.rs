@@ -27,8 +27,6 @@ pub struct Ledger {
     pub wrong: AtomicU64,
     pub falsely_complete: AtomicU64,
     pub cut: AtomicU64,
-    /// Requests for which the relay may have to keep an answer: payments, and those of abusers.
-    pub lingering: AtomicU64,
     /// Each answer that never ends holds a clone, until the relay cancels it.
     pub endless_answers: Arc<()>,
 }
@@ -48,7 +46,6 @@ impl Ledger {
             wrong: AtomicU64::default(),
             falsely_complete: AtomicU64::default(),
             cut: AtomicU64::default(),
-            lingering: AtomicU64::default(),
             endless_answers: Arc::default(),
         }
     }
@@ -86,7 +83,6 @@ impl Ledger {
 
     /// From now on the gateways keep payments waiting.
     pub fn hold(&self) {
-        self.lingering.store(0, Relaxed);
         self.is_holding.send_replace(true);
     }
 

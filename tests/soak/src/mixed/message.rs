@@ -18,7 +18,8 @@ use crate::noise::NOISE;
 
 const NUMBER_BYTES: usize = size_of::<u64>();
 const PAYMENT_BYTES: usize = 8 * 1024;
-/// An answer of up to this size is never given up for memory.
+const PAUSE: Duration = Duration::from_secs(3);
+/// A body of up to this size is never cut, unless its client stalls.
 pub const SMALL_BODY: usize = 64 * 1024;
 const LARGEST_BODY: usize = 1024 * 1024;
 
@@ -41,6 +42,8 @@ pub enum Role {
     Traffic,
     /// A wallet, whose answer the gateway holds back.
     Payment,
+    /// A wallet on a slow and distant link. It pauses in one payment of three.
+    Phone,
     /// A client from a network that the relay has not met.
     Newcomer,
 }
@@ -52,6 +55,7 @@ pub struct Message {
     pub is_chunked: bool,
     pub status: StatusCode,
     pub fault: Option<Fault>,
+    pub pauses: bool,
     pub request: Content,
     pub response: Content,
 }
@@ -68,6 +72,7 @@ impl Message {
             Role::Traffic => (traffic_length(random), traffic_length(random)),
             Role::Payment if random.bool() => (PAYMENT_BYTES, scene.largest_payment_answer),
             Role::Payment => (PAYMENT_BYTES, random.usize(16..scene.largest_payment_answer)),
+            Role::Phone => (PAYMENT_BYTES / 2, random.usize(16..=SMALL_BODY)),
             Role::Newcomer => (512, 512),
         };
         let mut route = random.usize(..ROUTES);
@@ -85,6 +90,7 @@ impl Message {
                 _ => StatusCode::OK,
             },
             fault: if role == Role::Traffic { draw_fault(random) } else { None },
+            pauses: role == Role::Phone && random.u8(..3) == 0,
             request: Content::new(number, request_length, is_chunked, random),
             response: Content::new(number, response_length, is_chunked, random),
         };
@@ -178,6 +184,14 @@ impl Content {
             return whole(self.bytes());
         }
         streamed(stream::iter(self.halves().map(Ok)))
+    }
+
+    pub fn pausing_body(&self) -> Body {
+        let [first, second] = self.halves();
+        streamed(stream::iter([Ok(first)]).chain(stream::once(async {
+            sleep(PAUSE).await;
+            Ok(second)
+        })))
     }
 
     pub fn stalled_body(&self) -> Body {

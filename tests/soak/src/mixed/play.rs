@@ -16,19 +16,19 @@ use tokio_util::sync::CancellationToken;
 
 use super::abusers::{self, Wave};
 use super::footprint::{Peak, Remains};
-use super::ledger::Ledger;
-use super::message::SMALL_BODY;
 use super::newcomers::Newcomers;
 use super::payments::Payments;
 use super::rules::{Disturbance, Timeline};
+use super::scene::Scene;
 use super::stage::Stage;
 use super::traffic::Traffic;
 use super::upsets::{Targets, Upsets};
 
 /// Longer than the relay keeps an idle HTTP/1.1 gateway connection, but for the few that it may.
 const QUIET_TIME: Duration = Duration::from_secs(6);
-/// For the relay to notice that the abusers have gone, and to give their memory back.
-const RECOVERY_TIME: Duration = Duration::from_secs(2);
+/// The relay cuts at three quarters, so a sample mostly finds a little less.
+const NEARLY_FULL: f64 = 0.7;
+const AROUND_SAMPLE: Duration = Duration::from_millis(500);
 /// For clients, and the balancer, to find that their connections led to the old process.
 const RESTART_GRACE: Duration = Duration::from_secs(1);
 
@@ -42,7 +42,7 @@ pub struct Observations {
     /// For each act.
     pub payments_delivered: Vec<usize>,
     pub abusers_connected: usize,
-    pub pressed_acts: usize,
+    pub nearly_full_samples: usize,
 }
 
 /// Goes on until the scene has sent `requests`, and for at least as long as the abuse takes.
@@ -50,7 +50,6 @@ pub async fn act(stage: &mut Stage<'_>, requests: u64, seen: &mut Observations) 
     let Stage { relay, routes, gateways, crowd, .. } = stage;
     let ledger = &crowd.ledger;
     let scene = &ledger.scene;
-    let started = Instant::now();
     let playing = async {
         let traffic = Traffic::start(crowd);
         ledger.hold();
@@ -66,20 +65,19 @@ pub async fn act(stage: &mut Stage<'_>, requests: u64, seen: &mut Observations) 
             payments.finish().await;
             seen.abusers_connected += wave.connections();
             drop(wave);
-            let abusers_left = Instant::now();
             while crowd.sent.load(Relaxed) < requests {
                 sleep(Duration::from_millis(50)).await;
             }
             end.cancel();
-            Ok(abusers_left)
+            Ok(())
         };
         let targets = Targets { scene, relay, routes, gateways, timeline: &mut seen.timeline };
-        let (abusers_left, ()) = try_join!(abusing, seen.upsets.run_until(&end, targets))?;
+        try_join!(abusing, seen.upsets.run_until(&end, targets))?;
         traffic.stop().await;
-        Ok(abusers_left)
+        Ok(())
     };
-    let (abusers_left, peak) = Peak::during(relay, routes, playing).await?;
-    seen.note_memory(ledger, peak, started, abusers_left + RECOVERY_TIME);
+    let ((), peak) = Peak::during(relay, routes, playing).await?;
+    seen.note_memory(scene, peak);
     sleep(QUIET_TIME).await;
     Remains::measure(relay, routes).await
 }
@@ -92,7 +90,6 @@ pub async fn restart_relay(
 ) -> Result<()> {
     let Stage { relay, routes, crowd, .. } = stage;
     let ledger = &crowd.ledger;
-    let started = Instant::now();
     let traffic = Traffic::start(crowd);
     let draining = async {
         ledger.hold();
@@ -106,7 +103,7 @@ pub async fn restart_relay(
         Ok(signalled)
     };
     let (signalled, peak) = Peak::during(relay, routes, draining).await?;
-    seen.note_memory(ledger, peak, started, Instant::now());
+    seen.note_memory(&ledger.scene, peak);
 
     relay.start_again(program).await?;
     seen.timeline.add(Disturbance::RelayRestart, signalled, Instant::now() + RESTART_GRACE);
@@ -116,23 +113,15 @@ pub async fn restart_relay(
 }
 
 impl Observations {
-    fn note_memory(&mut self, ledger: &Ledger, peak: Peak, started: Instant, ended: Instant) {
-        self.peak.include(peak);
-        if is_pressed(ledger, peak) {
-            self.pressed_acts += 1;
-            self.timeline.add(Disturbance::MemoryPressure, started, ended);
+    /// Whether the relay had reason to cut is judged from outside, and not on its own word.
+    fn note_memory(&mut self, scene: &Scene, peak: Peak) {
+        for (at, mib) in &peak.samples {
+            if *mib >= NEARLY_FULL * scene.max_memory_mib as f64 {
+                self.nearly_full_samples += 1;
+                let (from, until) = (*at - AROUND_SAMPLE, *at + AROUND_SAMPLE);
+                self.timeline.add(Disturbance::MemoryNearlyFull, from, until);
+            }
         }
+        self.peak.include(peak);
     }
-}
-
-/// Whether the relay had reason to give anything up. It is judged from outside, and not on the
-/// relay's word. Payments that must fit are no reason by themselves. Beyond those, the memory in
-/// use, with room for a small answer to each waiting request, must reach half of the limit.
-fn is_pressed(ledger: &Ledger, peak: Peak) -> bool {
-    let scene = &ledger.scene;
-    if scene.abuses.is_empty() && scene.payments == scene.payments_owed() {
-        return false;
-    }
-    let answers_mib = ledger.lingering.load(Relaxed) as f64 * SMALL_BODY as f64 / 1024.0 / 1024.0;
-    peak.total.max(peak.resident) + answers_mib >= scene.max_memory_mib as f64 / 2.0
 }

@@ -1,8 +1,9 @@
 //! Whether the relay was allowed to let an honest request fail.
 //!
-//! A failure is a breach unless something excuses it: a fault that the message carries on purpose,
-//! or a disturbance that overlapped it in time. Each disturbance excuses only certain outcomes,
-//! and far fewer once the gateway has the request in full.
+//! With abusers or without, an honest request is answered in full or refused before delivery, and
+//! never meets a bare close. The one exception is for unfinished heads and large transfers, while
+//! three quarters of the memory are in use. Any other failure needs an excuse that is not the
+//! relay's doing: a fault that the message carries on purpose, or a restart.
 
 use std::time::Instant;
 
@@ -15,9 +16,12 @@ use super::message::Fault;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Disturbance {
-    GatewayRestart { route: usize },
+    GatewayRestart {
+        route: usize,
+    },
     RelayRestart,
-    MemoryPressure,
+    /// Three quarters of `max_memory` were in use, as seen from outside.
+    MemoryNearlyFull,
 }
 
 /// When each disturbance went on.
@@ -63,6 +67,7 @@ pub enum Verdict {
     BareCloseInDrain,
     RefusedButDelivered,
     RefusedButSeenInPart,
+    BareClose,
     TurnedAwayWithoutCause,
 }
 
@@ -72,11 +77,11 @@ pub const EXCUSED: [(Verdict, &str); 7] = [
     (Verdict::MetRelayRestart, "Not delivered in the relay's restart"),
     (Verdict::DrainRanOut, "Given a status when the drain ran out"),
     (Verdict::RefusedForMemory, "Refused for memory, before delivery"),
-    (Verdict::ClosedForMemory, "Closed for memory, before delivery"),
-    (Verdict::CutForMemory, "Uploads and large answers cut for memory"),
+    (Verdict::ClosedForMemory, "Heads cut beyond three quarters"),
+    (Verdict::CutForMemory, "Large transfers cut beyond three quarters"),
 ];
 
-pub const BREACHES: [(Verdict, &str); 8] = [
+pub const BREACHES: [(Verdict, &str); 9] = [
     (Verdict::WrongAnswer, "Wrong responses"),
     (Verdict::FalselyCompleteAnswer, "Falsely complete responses"),
     (Verdict::LeftHanging, "Left hanging"),
@@ -84,6 +89,7 @@ pub const BREACHES: [(Verdict, &str); 8] = [
     (Verdict::BareCloseInDrain, "Delivered, and closed with no status in the drain"),
     (Verdict::RefusedButDelivered, "503 for a request that the gateway got in full"),
     (Verdict::RefusedButSeenInPart, "503 for a request that the gateway saw in part"),
+    (Verdict::BareClose, "Not delivered, and closed with no status"),
     (Verdict::TurnedAwayWithoutCause, "Not delivered, for no allowed cause"),
 ];
 
@@ -121,7 +127,7 @@ fn judge_delivered(setback: &Setback, timeline: &Timeline) -> Verdict {
         }
     }
     let is_large = message.response.is_large();
-    if was_cut && is_large && timeline.met(setback, Disturbance::MemoryPressure) {
+    if was_cut && is_large && timeline.met(setback, Disturbance::MemoryNearlyFull) {
         return Verdict::CutForMemory;
     }
     if timeline.met(setback, Disturbance::RelayRestart) {
@@ -141,22 +147,23 @@ fn judge_undelivered(setback: &Setback, timeline: &Timeline) -> Verdict {
     if (has_no_status || is_refusal) && timeline.met(setback, Disturbance::RelayRestart) {
         return Verdict::MetRelayRestart;
     }
-    if timeline.met(setback, Disturbance::MemoryPressure) {
-        match &setback.outcome {
-            Outcome::RelayStatus { cause, has_retry_after: true, .. }
-                if is_refusal && cause == "memory_short" =>
-            {
-                return Verdict::RefusedForMemory;
-            }
-            // An unfinished upload that is cut: 408 if its client held it up, 504 if its gateway did.
-            Outcome::RelayStatus {
-                status: StatusCode::REQUEST_TIMEOUT | StatusCode::GATEWAY_TIMEOUT,
-                ..
-            } => {
-                return Verdict::CutForMemory;
-            }
-            Outcome::NoStatus(_) => return Verdict::ClosedForMemory,
-            _ => {}
+    if let Outcome::RelayStatus { cause, has_retry_after: true, .. } = &setback.outcome
+        && is_refusal
+        && cause == "memory_short"
+    {
+        return Verdict::RefusedForMemory;
+    }
+    if timeline.met(setback, Disturbance::MemoryNearlyFull) {
+        // An upload that is cut gets 408 if its client held it up, and 504 if its gateway did.
+        let was_cut = matches!(
+            relay_status(setback),
+            Some(StatusCode::REQUEST_TIMEOUT | StatusCode::GATEWAY_TIMEOUT)
+        );
+        if was_cut && setback.message.request.is_large() {
+            return Verdict::CutForMemory;
+        }
+        if has_no_status {
+            return Verdict::ClosedForMemory;
         }
     }
     // A client that is still uploading may meet the close before it reads the 502.
@@ -164,7 +171,7 @@ fn judge_undelivered(setback: &Setback, timeline: &Timeline) -> Verdict {
     if (has_no_status || blames_gateway(setback)) && timeline.met(setback, restart) {
         return Verdict::MetGatewayRestart;
     }
-    Verdict::TurnedAwayWithoutCause
+    if has_no_status { Verdict::BareClose } else { Verdict::TurnedAwayWithoutCause }
 }
 
 fn blames_gateway(setback: &Setback) -> bool {

@@ -8,12 +8,13 @@ use relay_bench::client::Http;
 
 use super::abuse::Abuse;
 use super::message::SMALL_BODY;
+use super::traffic;
 
 /// How many gateways honest clients use. Route `/N` leads to gateway N.
 pub const ROUTES: usize = 4;
 
 /// How many kinds of abuser each scene of a round gets. A round deals every kind once.
-const HANDS: [usize; 5] = [0, 2, 3, 5, 5];
+const HANDS: [usize; 5] = [0, 3, 5, 5, 5];
 
 #[derive(Clone)]
 pub struct Scene {
@@ -119,7 +120,15 @@ impl Scene {
 
     /// How many of the scene's payments the relay must take while no abuser is there.
     pub fn payments_owed(&self) -> usize {
-        self.payments.min(payments_that_fit(self.max_memory_mib))
+        let mut fitting = payments_that_fit(self.max_memory_mib);
+        // A body of no declared length is reserved for as one of 64 KiB.
+        if self.framing != Framing::Whole {
+            fitting = fitting * 3 / 4;
+        }
+        if self.shares_address {
+            fitting = fitting * 8 / 9;
+        }
+        self.payments.min(fitting.saturating_sub(traffic::MOST_UNDER_WAY))
     }
 
     pub fn crosses_haproxy(&self, route: usize) -> bool {
@@ -141,8 +150,9 @@ impl Scene {
     }
 }
 
+/// 400 in 128 MiB, where the first 16 MiB hold none.
 fn payments_that_fit(max_memory_mib: usize) -> usize {
-    500 * max_memory_mib / 64
+    400 * (max_memory_mib - 16) / (128 - 16)
 }
 
 /// Dealt from a shuffled deck, so that a short run meets every kind.

@@ -1,4 +1,4 @@
-//! Busy clients, which send one request after another all through an act.
+//! Busy clients, which send one request after another all through an act, and the phones.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,12 @@ use tokio_util::sync::CancellationToken;
 use super::crowd::{Attempt, Company, Crowd};
 use super::exchange::Outcome;
 use super::message::{Fault, Role};
+use super::phones::{PHONES, keep_paying};
 
 pub const CLIENTS: usize = 32;
 const STREAMS_AT_ONCE: usize = 4;
+/// A connection also keeps the room of its latest answer, until that has left.
+pub const MOST_UNDER_WAY: usize = CLIENTS * (STREAMS_AT_ONCE + 1) + PHONES;
 const BATCHES_PER_CONNECTION: usize = 500;
 /// Failing is fast, and without a pause would use up the scene's requests.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(20);
@@ -32,6 +35,9 @@ impl Traffic {
         let mut clients = JoinSet::new();
         for client in 0..CLIENTS {
             clients.spawn(keep_sending(client, crowd.clone(), stopping.clone()));
+        }
+        for phone in 0..PHONES {
+            clients.spawn(keep_paying(phone, crowd.clone(), stopping.clone()));
         }
         Self { clients, stopping }
     }
@@ -56,7 +62,7 @@ async fn keep_sending(client: usize, crowd: Arc<Crowd>, stopping: CancellationTo
         let attempt = crowd.connect(client, scene.client_address(client), Role::Traffic).await;
         for _ in 0..BATCHES_PER_CONNECTION {
             let next = send_batch(&crowd, &attempt, http).await;
-            if next == Next::Reconnect || stopping.is_cancelled() {
+            if next == Next::Reconnect || !attempt.is_open() || stopping.is_cancelled() {
                 break;
             }
         }
