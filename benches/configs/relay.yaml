@@ -9,6 +9,7 @@ limits:
   max_connections_per_client: 16384
   max_in_flight: 8192
   max_request_body: @MAX_BODY_MIB@MiB
+  @MAX_MEMORY@
 timeouts: { connect: 60s, request_head: 60s }
 rate_limit:
   per_client: { rate: 10000000/s }

@@ -42,6 +42,8 @@ pub struct Settings {
     pub body_bytes: usize,
     pub relay_workers: usize,
     pub peer_workers: usize,
+    /// None leaves the relay its default.
+    pub max_memory_mib: Option<usize>,
     /// The HTTP/2 receive window of nginx and HAProxy; None leaves them their own, of 64 KiB.
     pub window_bytes: Option<usize>,
 }
@@ -129,6 +131,7 @@ impl Contender {
             Self::Relay | Self::Baseline => settings.relay_workers,
             _ => settings.peer_workers,
         };
+        let max_memory = settings.max_memory_mib.map(|mib| format!("max_memory: {mib}MiB"));
         let values = [
             ("@ROUTES@", routes.clone()),
             ("@ADDRESS@", settings.listen.ip().to_string()),
@@ -143,6 +146,7 @@ impl Contender {
             ("@BUFFER_BYTES@", buffer_bytes.to_string()),
             ("@UPLOAD_BUFFER_BYTES@", upload_buffer_bytes.to_string()),
             ("@MAX_BODY_MIB@", max_body_mib.to_string()),
+            ("@MAX_MEMORY@", max_memory.unwrap_or_default()),
             ("@WINDOW@", self.window_directive(settings)),
         ];
         let fill = |text: &str| {

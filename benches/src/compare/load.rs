@@ -20,6 +20,8 @@ use super::turn::{Turn, until};
 
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
+/// Long enough to hold all that a contender does only now and then.
+const IDLE_TIME: Duration = Duration::from_secs(20);
 const SATURATED_TIME: Duration = Duration::from_secs(3);
 const PACED_SLICE: Duration = Duration::from_millis(200);
 const PACED_SLICES: usize = 15;
@@ -34,7 +36,7 @@ pub async fn measure(turn: &Turn<'_>) -> Result<Vec<(Metric, f64)>> {
         Load::Saturating => vec![(Metric::Cost, client.saturated_cost().await?)],
         Load::Paced => client.paced_latency().await?,
         Load::BesideLongPolls => client.beside_long_polls().await?,
-        Load::Idle => vec![(Metric::IdleMemory, client.idle_kib().await?)],
+        Load::Idle => client.idle_cost().await?,
         Load::Rest => {
             client.open(1).await?;
             sleep(SETTLING_TIME).await;
@@ -93,21 +95,26 @@ impl Client<'_> {
     async fn beside_long_polls(&self) -> Result<Vec<(Metric, f64)>> {
         let polls = self.hold(LONG_POLLS).await?;
         let mut figures = vec![(Metric::Cost, self.saturated_cost().await?)];
+        self.turn.passes_baton.set(true);
         figures.extend(self.paced_latency().await?);
         polls.release().await?;
         Ok(figures)
     }
 
-    async fn idle_kib(&self) -> Result<f64> {
+    async fn idle_cost(&self) -> Result<Vec<(Metric, f64)>> {
         let process = &self.turn.process;
         self.open(HANDSHAKES_AT_ONCE).await?;
         let before = process.resident_kib()?;
         let connections = self.open(IDLE_CONNECTIONS).await?;
         sleep(SETTLING_TIME).await;
         let after = process.resident_kib()?;
+        let time_before = process.cpu_time()?;
+        sleep(IDLE_TIME).await;
+        let part_of_core = (process.cpu_time()? - time_before).div_duration_f64(IDLE_TIME);
         let still_open = process.descriptors()? >= connections.len();
         ensure!(still_open, "idle connections were closed");
-        Ok((after - before) / connections.len() as f64)
+        let kib = (after - before) / connections.len() as f64;
+        Ok(vec![(Metric::IdleMemory, kib), (Metric::IdleCpu, 1e3 * part_of_core)])
     }
 
     /// Opens connections, and leaves a request on each waiting at the gateway. By then the

@@ -8,6 +8,7 @@ mod table;
 mod turn;
 
 use std::cell::Cell;
+use std::future::pending;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -71,7 +72,7 @@ pub async fn run(options: Options) -> Result<()> {
     for scenario in &scenarios {
         let mut order = options.contenders.clone();
         for round in 1..=options.rounds.map_or(scenario.rounds, usize::from) {
-            let at_once = if scenario.is_interleaved() { order.len() } else { 1 };
+            let at_once = if scenario.is_interleaved(order.len()) { order.len() } else { 1 };
             for group in order.chunks(at_once) {
                 let label = format!("{}, round {round}", scenario.name);
                 let figures =
@@ -136,6 +137,10 @@ async fn take_turns(
 async fn alternate(turns: &[(Turn<'_>, Cell<bool>)]) {
     turns.iter().for_each(|(turn, _)| turn.process.signal(Signal::SIGSTOP));
     for (turn, is_done) in turns.iter().cycle() {
+        if turns.iter().all(|(turn, _)| turn.passes_baton.get()) {
+            turns.iter().for_each(|(turn, _)| turn.process.signal(Signal::SIGCONT));
+            return pending().await;
+        }
         if is_done.get() {
             yield_now().await;
             continue;

@@ -160,9 +160,10 @@ pub const SCENARIOS: &[Scenario] = &[
 ];
 
 impl Scenario {
-    /// Whether contenders run together. Thousands of connections for each need too many descriptors.
-    pub fn is_interleaved(&self) -> bool {
-        self.peak_connections() < 1000
+    /// Whether so many contenders run together. Thousands of connections for each need too many
+    /// descriptors, but two fit beside long polls.
+    pub fn is_interleaved(&self, contenders: usize) -> bool {
+        self.peak_connections() < 1000 || (self.load == Load::BesideLongPolls && contenders == 2)
     }
 
     /// The most client connections that are open at once.

@@ -13,14 +13,16 @@ pub enum Metric {
     P50,
     P99,
     IdleMemory,
+    IdleCpu,
     RestMemory,
 }
 
-const TITLES: [(Metric, &str); 5] = [
+const TITLES: [(Metric, &str); 6] = [
     (Metric::Cost, "µs of CPU per request"),
     (Metric::P50, "p50 latency, µs"),
     (Metric::P99, "p99 latency, µs"),
     (Metric::IdleMemory, "KiB per idle connection"),
+    (Metric::IdleCpu, "ms of CPU in each idle second"),
     (Metric::RestMemory, "MiB at rest"),
 ];
 

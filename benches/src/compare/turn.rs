@@ -1,5 +1,6 @@
 //! One contender's turn at one scenario: a fresh process in front of a fresh gateway.
 
+use std::cell::Cell;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::process::Command;
@@ -20,7 +21,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::Options;
 use super::contender::{Contender, Settings};
-use super::scenario::Scenario;
+use super::scenario::{Load, Scenario};
 
 pub struct Turn<'a> {
     pub scenario: &'a Scenario,
@@ -28,6 +29,8 @@ pub struct Turn<'a> {
     pub workspace: Workspace,
     pub round: Arc<Round>,
     pub endpoint: Endpoint,
+    /// Set once its latency is measured, which a pause would spoil.
+    pub passes_baton: Cell<bool>,
     traffic: Arc<Mutex<Traffic>>,
     _gateway: Gateway,
 }
@@ -73,6 +76,8 @@ impl<'a> Turn<'a> {
             body_bytes: scenario.body_bytes,
             relay_workers: options.workers.get(),
             peer_workers: scenario.cores,
+            // As under the chart's limit. The less room there is, the more often the relay measures.
+            max_memory_mib: (scenario.load == Load::Idle).then_some(768),
             window_bytes: None,
         };
         let arguments = contender.configure(&settings, &workspace)?;
@@ -93,6 +98,7 @@ impl<'a> Turn<'a> {
                 http: scenario.client_http,
                 tls: Some(workspace.connector(scenario.client_http)),
             },
+            passes_baton: Cell::new(false),
             workspace,
             traffic,
             _gateway: gateway,

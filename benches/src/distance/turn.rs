@@ -75,6 +75,7 @@ impl Turn {
             relay_workers: 2,
             // The workers of nginx do not share their gateway connections.
             peer_workers: 1,
+            max_memory_mib: None,
             window_bytes: Some(LARGE_BYTES),
         };
         let arguments = contender.configure(&settings, &workspace)?;
