@@ -57,7 +57,7 @@ pub(super) struct Request {
 pub(super) struct Reservation {
     pub client: Holder,
     pub permit: SharePermit,
-    /// Whether the answer turned out to be larger than what was reserved for.
+    /// Whether the kernel holds only large answers for it, which rule 3 may cut.
     pub is_outgrown: bool,
 }
 
@@ -124,7 +124,8 @@ impl Drop for RequestClaim {
         let mut request = state.requests.remove(self.slot);
         request.stop_awaiting(capacity);
         if let Some(mut reservation) = request.reservation {
-            reservation.is_outgrown = self.progress.snapshot().answer_length > SMALL_MESSAGE;
+            reservation.is_outgrown = self.progress.snapshot().answer_length > SMALL_MESSAGE
+                && state.sending.as_ref().is_none_or(|earlier| earlier.is_outgrown);
             state.sending = Some(reservation);
             connection.socket.stir();
         }

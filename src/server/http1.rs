@@ -37,14 +37,12 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
-    capacity::ConnectionClaim,
+    capacity::{ConnectionClaim, RequestClaim},
     client_id::Peer,
     failure::Failure,
     relay::ResponseBody,
     wire::{
-        LINGER_TIME, MAX_HEAD, SEND_BUFFER,
-        body::IncomingBody,
-        progress::{Progress, UploadState},
+        LINGER_TIME, MAX_HEAD, SEND_BUFFER, body::IncomingBody, progress::UploadState,
         stream::Stream,
     },
 };
@@ -233,7 +231,7 @@ async fn respond(
                 && server.keeps_connections()
         }
         Disposition::Unread(body) => {
-            let is_skipped = try_skip(body, body_start, progress);
+            let is_skipped = try_skip(body, body_start, &claim);
             is_skipped && server.keeps_connections()
         }
         Disposition::Tunnel(tunnel, _) => {
@@ -250,9 +248,9 @@ async fn respond(
 }
 
 /// Disposes of a body that is not wanted. False if the connection must close instead.
-fn try_skip(mut body: IncomingBody, start: BodyStart, progress: &Progress) -> bool {
+fn try_skip(mut body: IncomingBody, start: BodyStart, claim: &Arc<RequestClaim>) -> bool {
     if body.has_ended() {
-        progress.set_upload(UploadState::Complete);
+        claim.progress().set_upload(UploadState::Complete);
         return true;
     }
     // Reading would make hyper send the 100 Continue that this client waits for.
@@ -262,10 +260,11 @@ fn try_skip(mut body: IncomingBody, start: BodyStart, progress: &Progress) -> bo
     if body.declared_length().is_none_or(|length| length > MAX_SKIPPED_BODY) {
         return false;
     }
-    let progress = progress.clone();
+    // The connection is not idle meanwhile. Its client may read the answer only afterwards.
+    let claim = claim.clone();
     tokio::spawn(async move {
         if body.discard(MAX_SKIPPED_BODY).await {
-            progress.set_upload(UploadState::Complete);
+            claim.progress().set_upload(UploadState::Complete);
         }
     });
     true

@@ -1,8 +1,11 @@
 //! Honest clients, beside as many waiting polls as fit. Where a client pauses, the test sleeps.
 
+use nix::{getsockopt_impl, libc, sockopt_impl, sys::socket::getsockopt};
 use tokio::time::sleep;
 
 use super::*;
+
+sockopt_impl!(TcpInfo, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, [u8; 8]);
 
 #[tokio::test]
 async fn of_more_polls_than_fit_as_many_as_were_logged_are_answered_and_the_rest_refused() {
@@ -128,7 +131,9 @@ async fn a_connection_that_was_opened_while_memory_was_short_speeds_up_afterward
     until(async || scene.cuts().await > 0.0).await;
 
     let socket = tokio::net::TcpStream::connect(scene.relay.address(Wire::Http2)).await.unwrap();
-    let port = socket.local_addr().unwrap().port();
+    // With no window scale, which the handshake fixes, TCP's window stays at 64 KiB for good.
+    let [.., window_scales, _] = getsockopt(&socket, TcpInfo).unwrap();
+    assert!(window_scales & 0x0f > 0 && window_scales & 0xf0 > 0);
     let mut client = Frames::on(Box::new(socket));
     client.write(&http2(&post_frames("/held", 1, "7 pay"))).await;
     let mut window_becomes = async |is_wanted: fn(usize) -> bool| {
@@ -146,12 +151,6 @@ async fn a_connection_that_was_opened_while_memory_was_short_speeds_up_afterward
     window_becomes(|window| window == SMALL_ANSWER).await;
     drop(flood);
     window_becomes(|window| window > SMALL_ANSWER).await;
-
-    // With no window scale, which is fixed by the handshake, TCP's window stays at 64 KiB.
-    let mut ss = scene.relay.folder.command("ss");
-    ss.args(["-tinH", "sport", "=", &port.to_string()]);
-    let listed = Finished::of(ss).await;
-    assert!(!listed.expect(0, &["wscale:"]).text.contains("wscale:0"), "{}", listed.text);
 }
 
 #[tokio::test]

@@ -101,6 +101,18 @@ async fn a_crowds_own_idle_connections_give_way_at_its_addresss_limit() {
 }
 
 #[tokio::test]
+async fn a_connection_is_not_idle_while_a_refused_body_is_on_its_way() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "limits: {max_connections_per_client: 1}").await;
+    let head = raw_post("content-length: 4000\r\n").replacen('/', "/nowhere", 1);
+    let mut phone = relay.raw(Wire::Http1, head).await;
+    tokio::time::sleep(PAUSE).await;
+    assert!(!is_served(&relay, 1).await);
+    phone.write_all(&[b'x'; 4000]).await.unwrap();
+    assert!(read_head(&mut phone).await.starts_with("HTTP/1.1 404"));
+}
+
+#[tokio::test]
 async fn idle_connections_are_closed_before_anything_is_cut() {
     let scene = Scene::start(Wire::Http2Tls, "").await;
     let mut payments = Vec::new();
