@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::{
     Capacity, Holder, Need, RequestClaim, SharePermit,
     pace::Pace,
-    request::{Request, Reservation},
+    request::{Request, Reservation, Traffic},
 };
 use crate::wire::{
     descriptor::{Buffers, Descriptor},
@@ -73,10 +73,14 @@ pub(super) struct State {
 
 #[derive(Clone, Copy)]
 pub(super) enum Activity {
-    /// Nothing has been under way since this time.
-    Resting(Instant),
-    /// A handshake, a head or the close has been under way since this time.
+    /// It has been ready for a request since this time, and has not made it yet.
+    Opened(Instant),
+    /// A handshake or a head has been under way since this time.
     Unfinished(Instant),
+    /// Its latest request ended at this time.
+    Resting(Instant),
+    /// Its client was told at this time that it ends.
+    Closing(Instant),
 }
 
 impl Capacity {
@@ -91,7 +95,7 @@ impl Capacity {
         let state = State {
             client,
             permit: Some(self.connection_permit(client, max_per_client)?),
-            activity: Activity::Resting(Instant::now()),
+            activity: Activity::Opened(Instant::now()),
             requests: Slab::new(),
             sending: None,
             head_length: 0,
@@ -130,7 +134,7 @@ impl Capacity {
         }
         let take = || {
             let permit = self.connections.try_acquire(self.descriptors.max_connections, client);
-            permit.ok_or(Need::PartOf(&self.connections))
+            permit.ok_or(Need::PartOf(&self.connections, client))
         };
         self.acquire(take).ok_or(ConnectionRefusal::Connections)
     }
@@ -160,7 +164,7 @@ impl ConnectionClaim {
     pub fn note_head(&self, length: usize) {
         let mut state = self.connection.state.lock();
         state.head_length = length;
-        if let Activity::Resting(_) = state.activity {
+        if let Activity::Opened(_) | Activity::Resting(_) = state.activity {
             state.activity = Activity::Unfinished(Instant::now());
         }
     }
@@ -169,7 +173,13 @@ impl ConnectionClaim {
     pub fn note_head_ended(&self) {
         let mut state = self.connection.state.lock();
         state.head_length = 0;
-        state.activity = Activity::Resting(Instant::now());
+        if let Activity::Unfinished(_) = state.activity {
+            state.activity = Activity::Opened(Instant::now());
+        }
+    }
+
+    pub fn note_closing(&self) {
+        self.connection.state.lock().activity = Activity::Closing(Instant::now());
     }
 
     /// Lists a request on this connection.
@@ -194,7 +204,7 @@ impl ConnectionClaim {
 
     /// Runs the last `steps` of a connection, unless it is evicted first. It is not idle meanwhile.
     pub async fn close_with(&self, steps: impl Future<Output = ()>) {
-        self.connection.state.lock().activity = Activity::Unfinished(Instant::now());
+        self.note_closing();
         tokio::select! {
             biased;
             () = steps => {}
@@ -211,7 +221,8 @@ impl Drop for ConnectionClaim {
 
 impl Connection {
     /// Brings the entry up to date with the kernel's `buffers`, and with its requests' progress.
-    pub fn sample(&self, buffers: Buffers, now: Instant) {
+    /// Returns how many of those are large transfers.
+    pub fn sample(&self, buffers: Buffers, now: Instant) -> usize {
         let mut state = self.state.lock();
         state.buffers = buffers;
         if buffers.has_backlog() {
@@ -224,13 +235,29 @@ impl Connection {
             state.sending = None;
             state.rest(now);
         }
+        let mut transfers = 0;
         let mut needs_samples = state.sending.is_some();
         for (_, request) in &mut state.requests {
-            needs_samples |= request.sample(now);
+            match request.sample(self.socket.bytes_read(), now) {
+                Traffic::None => {}
+                Traffic::Small => needs_samples = true,
+                Traffic::Large => transfers += 1,
+            }
         }
-        if needs_samples {
+        if needs_samples || transfers > 0 {
             self.socket.stir();
         }
+        transfers
+    }
+}
+
+impl Activity {
+    pub fn since(self) -> Instant {
+        let (Self::Opened(since)
+        | Self::Unfinished(since)
+        | Self::Resting(since)
+        | Self::Closing(since)) = self;
+        since
     }
 }
 

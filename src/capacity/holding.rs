@@ -120,12 +120,12 @@ pub(super) fn cut(capacity: &Capacity, usage: &Usage, now: Instant) -> IntSet<u6
     let mut unreserved = ranked(unreserved);
     unreserved.retain(|holding| holding.rank > usage.headroom() / SPARED_NETWORKS);
 
-    let mut freed = 0;
+    let mut freed = leaving(capacity);
     for holding in ranked(spare).into_iter().chain(unreserved) {
         if freed >= usage.excess() {
             break;
         }
-        // What an earlier turn gave up counts again, until it has gone.
+        // A connection that an earlier turn evicted counts again, until it has gone.
         holding.give_up(now);
         freed += holding.bytes;
         if holding.ground == Ground::Unreserved && matches!(holding.part, Part::Connection) {
@@ -133,6 +133,21 @@ pub(super) fn cut(capacity: &Capacity, usage: &Usage, now: Instant) -> IntSet<u6
         }
     }
     networks
+}
+
+/// What the requests hold that have been given up, and whose tasks have yet to let go of it.
+fn leaving(capacity: &Capacity) -> usize {
+    let mut bytes = 0;
+    for connection in capacity.all_connections() {
+        let state = connection.state.lock();
+        for (_, request) in &state.requests {
+            if request.reservation.is_none() && request.places.strong_count() > 0 {
+                let snapshot = request.progress.snapshot();
+                bytes += (snapshot.queued + snapshot.at_gateway) as usize;
+            }
+        }
+    }
+    bytes
 }
 
 /// Sorts `holdings` so that each in turn comes from the network that then holds most, and is the
@@ -156,7 +171,7 @@ fn survey(capacity: &Capacity, harshest: Ground, now: Instant) -> Vec<Holding> {
         let state = connection.state.lock();
         let sending_to = state.sending.as_ref().map(|reservation| reservation.client);
         let owner = state.client.or(sending_to).unwrap_or(Holder::standing_alone(index));
-        let (Activity::Resting(since) | Activity::Unfinished(since)) = state.activity;
+        let since = state.activity.since();
         let holding = |part, ground, bytes| Holding {
             connection: Arc::downgrade(connection),
             part,
@@ -204,11 +219,14 @@ fn survey(capacity: &Capacity, harshest: Ground, now: Instant) -> Vec<Holding> {
 
 /// On which ground the whole connection may be closed; `None` if it may not.
 fn connection_ground(state: &State, now: Instant) -> Option<Ground> {
+    let still_for = now - state.activity.since();
     let mut ground = match state.activity {
         _ if !state.requests.is_empty() || state.sending.is_some() => Ground::Stalled,
-        Activity::Resting(since) if now - since >= IDLE_AFTER => Ground::Idle,
-        Activity::Unfinished(since) if now - since >= STALLED_AFTER => Ground::Stalled,
-        Activity::Resting(_) | Activity::Unfinished(_) => Ground::Unreserved,
+        Activity::Opened(_) | Activity::Resting(_) if still_for >= IDLE_AFTER => Ground::Idle,
+        // Its next request may be on its way. While memory is short, that one will be its last.
+        Activity::Resting(_) => return None,
+        _ if still_for >= STALLED_AFTER => Ground::Stalled,
+        _ => Ground::Unreserved,
     };
     if let Some(reservation) = &state.sending
         && !state.pace.is_stalled()
@@ -285,7 +303,7 @@ fn request_bytes(state: &State, snapshot: &Snapshot) -> usize {
 }
 
 fn connection_permits(state: &State) -> Vec<CapacityId> {
-    let sending = state.sending.as_ref().map(|reservation| &reservation.permit);
+    let sending = state.sending.as_ref().map(|reservation| &*reservation.permit);
     state.permit.iter().chain(sending).map(|permit| permit.capacity()).collect()
 }
 
@@ -303,7 +321,12 @@ fn request_permits(request: &Request) -> Vec<CapacityId> {
 impl Holding {
     fn meets(&self, need: Need<'_>) -> bool {
         match need {
-            Need::PartOf(shares) => self.permits.contains(&shares.id()),
+            Need::PartOf(shares, asker) => {
+                // A pause costs nobody a request for the sake of a network that holds more.
+                let is_fair =
+                    |asker| self.ground == Ground::Idle || shares.has_as_much(self.holder, asker);
+                self.permits.contains(&shares.id()) && asker.is_none_or(is_fair)
+            }
             Need::ConnectionOf(client) => {
                 matches!(self.part, Part::Connection) && self.holder.client == client.client
             }
@@ -367,7 +390,12 @@ impl Holding {
             self.allows(ground).then(|| failure(ground, snapshot))
         });
         if is_given_up {
-            state.requests[slot].release();
+            let request = &mut state.requests[slot];
+            request.reservation = None;
+            // Whoever waits for them need not wait for the request's task as well.
+            if self.ground == Ground::Stalled {
+                request.release_places();
+            }
         }
         is_given_up
     }

@@ -79,8 +79,8 @@ pub struct Capacity {
 /// What must be given up to make room.
 #[derive(Clone, Copy)]
 enum Need<'a> {
-    /// Something that holds a part of this capacity.
-    PartOf(&'a Shares),
+    /// Something that holds a part of this capacity, for this client if it is known.
+    PartOf(&'a Shares, Option<Holder>),
     /// One of this client's own connections.
     ConnectionOf(Holder),
     /// Anything, since all of it holds memory.

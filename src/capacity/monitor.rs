@@ -160,7 +160,8 @@ impl Monitor {
         METRICS.memory_held.set(self.usage.in_use as i64);
     }
 
-    /// What the kernel holds for the clients' sockets and the gateways'.
+    /// What the kernel holds for the clients' sockets and the gateways'. Each is also slowed, or told
+    /// how much room it has.
     fn measure_sockets(&self, sockets: Sockets, now: Instant) -> usize {
         let is_due = |socket: &Descriptor| !socket.take_is_quiet() || sockets == Sockets::All;
         let mut connections = Vec::new();
@@ -170,34 +171,31 @@ impl Monitor {
             }
         }
         let mut total = 0;
-        for connection in connections {
-            let buffers = self.measure_socket(&connection.socket);
-            connection.sample(buffers, now);
+        let mut transfers = 0;
+        for connection in &connections {
+            let buffers = measure_socket(&connection.socket);
+            transfers += connection.sample(buffers, now);
             total += buffers.total();
         }
-
-        let to_gateways = self.pools.open_sockets().all();
-        for socket in to_gateways.iter().filter(|socket| is_due(socket)) {
-            total += self.measure_socket(socket).total();
-        }
+        let mut to_gateways = self.pools.open_sockets().all();
         // An idle connection has no request that holds a descriptor for it.
         if 2 * to_gateways.len() > self.capacity.descriptors.for_gateways {
             self.pools.close_idle(IDLE_AFTER);
         }
-        total
-    }
+        to_gateways.retain(|socket| is_due(socket));
+        for socket in &to_gateways {
+            total += measure_socket(socket).total();
+        }
 
-    fn measure_socket(&self, socket: &Descriptor) -> Buffers {
-        let buffers = socket.buffers();
-        if !buffers.is_empty() {
-            socket.stir();
+        let room = self.usage.room_per_stream(self.capacity.awaited(), transfers);
+        for socket in connections.iter().map(|connection| &connection.socket).chain(&to_gateways) {
+            if self.slowed_until.is_some() {
+                socket.slow_down();
+            } else {
+                socket.speed_up(room);
+            }
         }
-        if self.slowed_until.is_some() {
-            socket.slow_down();
-        } else {
-            socket.speed_up();
-        }
-        buffers
+        total
     }
 
     fn resident_bytes(&self) -> usize {
@@ -227,14 +225,23 @@ impl Monitor {
     }
 }
 
+fn measure_socket(socket: &Descriptor) -> Buffers {
+    let buffers = socket.buffers();
+    if !buffers.is_empty() {
+        socket.stir();
+    }
+    buffers
+}
+
 fn log_limits(usage: &Usage, machine: Machine) {
     let size = |bytes: usize| ByteSize(bytes as u64).to_string();
     let fit = usage.payments_that_fit(Standing::Holder);
     let for_newcomers = usage.payments_that_fit(Standing::Newcomer) - fit;
     tracing::info!(
         max_memory = size(usage.max_memory),
-        "{fit} waiting requests fit in memory, and {for_newcomers} more from networks that have \
-         none"
+        limited_by = if usage.is_limited_by_tcp_mem() { "net.ipv4.tcp_mem" } else { "max_memory" },
+        "{fit} waiting requests fit in memory, and up to {for_newcomers} more from networks that \
+         have none"
     );
     if usage.max_memory > machine.memory() {
         tracing::warn!(

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::{
-    Capacity, ConnectionClaim, Holder, Need, SharePermit, Shares,
+    Capacity, ConnectionClaim, Holder, Need, Share, SharePermit, Shares,
     connection::Activity,
     pace::Pace,
     usage::{self, Standing},
@@ -38,10 +38,10 @@ pub struct Admitted<'a> {
 }
 
 /// A request's places on its route and among the descriptors. They are given back when this is
-/// dropped, or when the request is given up.
-#[derive(Default)]
+/// dropped, which for a cancelled request may be well after its client has gone.
 pub struct Places {
-    pub(super) permits: Mutex<Vec<SharePermit>>,
+    /// The first is its reservation, which its entry shares.
+    pub(super) permits: Mutex<Vec<Arc<SharePermit>>>,
 }
 
 pub(super) struct Request {
@@ -52,13 +52,23 @@ pub(super) struct Request {
     /// Whether it counts in `Capacity::awaited`.
     is_awaited: bool,
     pub pace: Pace,
+    /// How much of its body had been read, and how much from its socket, when the first last grew.
+    last_piece: (u64, u64),
 }
 
 pub(super) struct Reservation {
     pub client: Holder,
-    pub permit: SharePermit,
+    pub permit: Arc<SharePermit>,
     /// Whether the kernel holds only large answers for it, which rule 3 may cut.
     pub is_outgrown: bool,
+}
+
+/// What a request has on its way.
+pub(super) enum Traffic {
+    /// It only waits for its gateway, and needs no samples until its answer begins.
+    None,
+    Small,
+    Large,
 }
 
 impl RequestClaim {
@@ -73,6 +83,7 @@ impl RequestClaim {
             places: Weak::new(),
             is_awaited: false,
             pace: Pace::default(),
+            last_piece: (0, connection.socket().bytes_read()),
         });
         drop(state);
         connection.socket().stir();
@@ -100,13 +111,19 @@ impl RequestClaim {
         if let Some(failure) = self.progress.snapshot().given_up {
             return Err(failure);
         }
-        let places = Arc::default();
+        let permit = Arc::new(permit);
+        let places = Arc::new(Places { permits: Mutex::new(vec![permit.clone()]) });
         let request = &mut state.requests[self.slot];
         request.reservation = Some(Reservation { client, permit, is_outgrown: false });
         request.places = Arc::downgrade(&places);
         request.is_awaited = true;
         capacity.awaited.fetch_add(1, Relaxed);
         Ok(Admitted { capacity, client, places })
+    }
+
+    /// Gives the reservation back, for a request that a later check has refused.
+    pub fn withdraw(&self) {
+        self.connection.connection.state.lock().requests[self.slot].reservation = None;
     }
 
     /// Notes that the head of the answer is ready. What the answer holds is measured from now on.
@@ -129,7 +146,7 @@ impl Drop for RequestClaim {
             state.sending = Some(reservation);
             connection.socket.stir();
         }
-        if state.head_length == 0 {
+        if state.head_length == 0 && !matches!(state.activity, Activity::Closing(_)) {
             state.activity = Activity::Resting(Instant::now());
         }
     }
@@ -144,6 +161,15 @@ impl Admitted<'_> {
         otherwise: Failure,
     ) -> Result<(), Failure> {
         self.take(shares, 1, places, otherwise)
+    }
+
+    /// Fails if the requests to one gateway, which `in_flight` counts, have their share of the
+    /// memory. A gateway that hangs must leave room for the others.
+    pub fn check_gateways_share(&self, in_flight: &Shares) -> Result<(), Failure> {
+        let reservable = self.capacity.usage().reservable(Standing::Newcomer);
+        let free = reservable.saturating_sub(self.capacity.reservations.in_use());
+        let held = in_flight.in_use().saturating_sub(1) * usage::reservation(Some(0));
+        if Share::CLIENT.allows(held, free) { Ok(()) } else { Err(Failure::MemoryShort) }
     }
 
     /// Sets the request's part of a gateway connection aside, which so many requests are `sharing`.
@@ -162,9 +188,13 @@ impl Admitted<'_> {
         otherwise: Failure,
     ) -> Result<(), Failure> {
         let free = |in_use, _| capacity.saturating_sub(in_use);
-        let take = || shares.try_acquire_part(count, self.client, free).ok_or(Need::PartOf(shares));
+        let take = || {
+            shares
+                .try_acquire_part(count, self.client, free)
+                .ok_or(Need::PartOf(shares, Some(self.client)))
+        };
         let permit = self.capacity.acquire(take).ok_or(otherwise)?;
-        self.places.permits.lock().push(permit);
+        self.places.permits.lock().push(Arc::new(permit));
         Ok(())
     }
 }
@@ -173,7 +203,7 @@ impl Capacity {
     /// The room must be there twice: beside the other reservations, and beside what is in use.
     fn try_reserve(&self, client: Holder, bytes: usize) -> Result<SharePermit, Need<'_>> {
         let usage = self.usage();
-        let mut need = Need::PartOf(&self.reservations);
+        let mut need = Need::PartOf(&self.reservations, Some(client));
         let free = |reserved: usize, standing: Standing| {
             let unreserved = usage.reservable(standing).saturating_sub(reserved);
             let unused = usage.free(standing, self.awaited());
@@ -188,27 +218,42 @@ impl Capacity {
 }
 
 impl Request {
-    /// Samples its client's pace. False if it only waits for its gateway, and so needs no samples
-    /// until its answer begins.
-    pub fn sample(&mut self, now: Instant) -> bool {
+    /// Samples its client's pace, given how much has been read from its socket.
+    pub fn sample(&mut self, socket_read: u64, now: Instant) -> Traffic {
         let snapshot = self.progress.snapshot();
         if snapshot.stage == Stage::Answering {
             self.progress.measure_gateway_socket();
         }
         if waits_for_client(&snapshot) {
-            self.pace.note_waiting(snapshot.uploaded + snapshot.taken, now);
+            let moved = snapshot.uploaded + snapshot.taken + self.undecoded(&snapshot, socket_read);
+            self.pace.note_waiting(moved, now);
         } else {
             self.pace.note_not_waiting();
         }
-        !self.is_awaited || snapshot.upload != UploadState::Complete
+        if self.is_awaited && snapshot.upload == UploadState::Complete {
+            Traffic::None
+        } else if snapshot.uploaded.max(snapshot.answer_length) + snapshot.queued > SMALL_MESSAGE {
+            Traffic::Large
+        } else {
+            Traffic::Small
+        }
     }
 
-    /// Gives back all that it has taken, so that a newcomer need not wait for its task to end.
-    pub fn release(&mut self) {
-        self.reservation = None;
+    pub fn release_places(&self) {
         if let Some(places) = self.places.upgrade() {
             places.permits.lock().clear();
         }
+    }
+
+    /// What may have come of its body, and shows only once a TLS record or a frame is whole.
+    fn undecoded(&mut self, snapshot: &Snapshot, socket_read: u64) -> u64 {
+        const LARGEST_RECORD: u64 = 16 * 1024;
+        let (uploaded, read_then) = self.last_piece;
+        if snapshot.uploaded != uploaded || snapshot.upload != UploadState::AwaitingClient {
+            self.last_piece = (snapshot.uploaded, socket_read);
+            return 0;
+        }
+        LARGEST_RECORD.min(socket_read.saturating_sub(read_then))
     }
 
     fn stop_awaiting(&mut self, capacity: &Capacity) {

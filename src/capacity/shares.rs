@@ -141,6 +141,12 @@ impl Shares {
         Some(SharePermit { shares: self.clone(), holder: Some(holder), count })
     }
 
+    /// Whether `one`'s network holds at least as much as `other`'s.
+    pub(super) fn has_as_much(&self, one: Holder, other: Holder) -> bool {
+        let counts = self.counts.lock();
+        counts.held(one.network) >= counts.held(other.network)
+    }
+
     pub(super) fn id(&self) -> CapacityId {
         CapacityId(Arc::as_ptr(&self.counts).addr())
     }

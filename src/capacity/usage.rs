@@ -50,7 +50,11 @@ pub fn reservation(body_length: Option<u64>) -> usize {
 impl Usage {
     /// How much may be reserved for all requests together.
     pub fn reservable(&self, standing: Standing) -> usize {
-        standing.threshold().of(self.limit()).saturating_sub(self.at_rest)
+        self.reservable_in_all(standing).min(self.reservable_in_sockets(standing))
+    }
+
+    pub fn is_limited_by_tcp_mem(&self) -> bool {
+        self.reservable_in_sockets(Standing::Holder) < self.reservable_in_all(Standing::Holder)
     }
 
     /// How many waiting payments that is.
@@ -60,17 +64,26 @@ impl Usage {
 
     /// What is free beside the memory in use, and the `awaited` answers that will add to it.
     pub fn free(&self, standing: Standing, awaited: usize) -> usize {
-        let free = self.under(standing.threshold());
-        match standing {
-            Standing::Holder => free.saturating_sub(awaited * PER_ANSWER),
+        let awaited = match standing {
+            Standing::Holder => awaited,
             // Those answers are reserved below three quarters, and rule 3 clears that room as they
             // come. Counting them here too would let unfinished heads shut newcomers out.
-            Standing::Newcomer => free,
-        }
+            Standing::Newcomer => 0,
+        };
+        self.under(standing.threshold(), awaited)
     }
 
     pub fn calls_for_slowing(&self, awaited: usize) -> bool {
-        self.over(Threshold::Half) > 0 || self.under(Threshold::Whole) < awaited * PER_ANSWER
+        self.over(Threshold::Half) > 0 || self.under(Threshold::Whole, awaited) == 0
+    }
+
+    /// The HTTP/2 window that each of so many large `transfers` can have, and not be cut for it. A
+    /// window cannot be taken back once it is used, so slowing at half would come too late.
+    pub fn room_per_stream(&self, awaited: usize, transfers: usize) -> usize {
+        let room =
+            self.under(Threshold::ThreeQuarters, 0).min(self.under(Threshold::Whole, awaited));
+        // A transfer has two legs, and on each its sockets may hold as much as its window.
+        room / 4 / transfers.max(1)
     }
 
     /// How much is to be cut.
@@ -80,7 +93,7 @@ impl Usage {
 
     /// How much more could be used before a budget is spent.
     pub fn headroom(&self) -> usize {
-        self.under(Threshold::Whole)
+        self.under(Threshold::Whole, 0)
     }
 
     /// Counts what was just given up as gone, until the next measurement.
@@ -93,8 +106,18 @@ impl Usage {
         self.max_memory.max(2 * self.at_rest)
     }
 
-    fn under(&self, threshold: Threshold) -> usize {
-        let in_all = threshold.of(self.limit()).saturating_sub(self.in_use);
+    fn reservable_in_all(&self, standing: Standing) -> usize {
+        standing.threshold().of(self.limit()).saturating_sub(self.at_rest)
+    }
+
+    /// Of each reservation, the kernel may come to hold the answer.
+    fn reservable_in_sockets(&self, standing: Standing) -> usize {
+        let answers = standing.threshold().of(self.tcp_mem) / SMALL_MESSAGE as usize;
+        answers.saturating_mul(reservation(Some(PAYMENT)))
+    }
+
+    fn under(&self, threshold: Threshold, awaited: usize) -> usize {
+        let in_all = threshold.of(self.limit()).saturating_sub(self.in_use + awaited * PER_ANSWER);
         let in_sockets = threshold.of(self.tcp_mem).saturating_sub(self.in_sockets);
         in_all.min(in_sockets)
     }
@@ -149,6 +172,17 @@ mod tests {
             assert_eq!(in_sockets.calls_for_slowing(0), mebibytes > 32);
             assert_eq!(in_sockets.excess() > 0, mebibytes > 48);
             assert_eq!(in_sockets.free(Standing::Holder, 0) > 0, mebibytes < 48);
+        }
+    }
+
+    #[test]
+    fn all_that_is_said_to_fit_is_admitted_and_its_answers_fit_in_tcp_mem() {
+        for tcp_mem in (1..100).map(|mebibytes| mebibytes * MIB) {
+            let usage = Usage { tcp_mem, ..usage(12 * MIB, 0) };
+            let fit = usage.payments_that_fit(Standing::Holder);
+            assert!(usage.free(Standing::Holder, fit) > 0);
+            assert!(fit * SMALL_MESSAGE as usize <= tcp_mem / 4 * 3);
+            assert_eq!(usage.is_limited_by_tcp_mem(), fit < 448);
         }
     }
 

@@ -23,7 +23,10 @@ impl Failure {
             }
             Self::NoCredentials => "check auth.google, and this machine's clock",
             Self::InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",
-            Self::MemoryShort => "raise limits.max_memory, unless this is an attack",
+            Self::MemoryShort => {
+                "unless this is an attack, raise limits.max_memory, or net.ipv4.tcp_mem if the \
+                 log's line on how many requests fit names that"
+            }
             Self::DescriptorsShort => "raise the descriptor limit, with `ulimit -n` or LimitNOFILE",
             Self::ShuttingDown | Self::DrainOver => {
                 "raise timeouts.drain, and let the service manager wait longer than that"

@@ -93,6 +93,7 @@ impl Discovery {
         let capacity = max_in_flight * DISCOVERED_SHARES;
         request.take_place(all, capacity, Failure::InFlightLimit)?;
         request.take_place(&entry.in_flight, max_in_flight, Failure::InFlightLimit)?;
+        request.check_gateways_share(&entry.in_flight)?;
         let stays_free = capacity.saturating_sub(all.in_use());
         if !PER_GATEWAY.allows(entry.in_flight.in_use().saturating_sub(1), stays_free) {
             return Err(Failure::InFlightLimit);

@@ -78,6 +78,9 @@ impl Relay {
             checked = self.check_request(head, &context, target) => checked,
             failure = progress.given_up() => Err(failure),
         };
+        if checked.is_err() {
+            context.claim.withdraw();
+        }
         let Checked { target, kind, permit } = match checked {
             Ok(checked) => checked,
             Err(failure) if prefers_front_page(head, failure) => {

@@ -98,6 +98,7 @@ impl Route {
         let resource = match &self.destination {
             Destination::Configured(gateway) => {
                 request.take_place(&self.in_flight, max_in_flight, Failure::InFlightLimit)?;
+                request.check_gateways_share(&self.in_flight)?;
                 gateway.resource().await?
             }
             Destination::Discovered(discovery) => {

@@ -87,7 +87,7 @@ impl Turn {
         self.holds_head.load(Relaxed)
     }
 
-    fn is_over(&self) -> bool {
+    pub fn is_over(&self) -> bool {
         self.left.load(Relaxed) == 0
     }
 

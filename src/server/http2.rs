@@ -174,6 +174,7 @@ impl<'a> Connection<'a> {
             match self.stage {
                 Stage::AwaitingFirstRequest | Stage::Serving => {
                     self.h2.graceful_shutdown();
+                    self.claim.note_closing();
                     self.stage = Stage::SentGoaway;
                 }
                 Stage::SentGoaway => {
@@ -272,10 +273,13 @@ impl<'a> Connection<'a> {
     /// Input is stuck behind a head that does not end, or behind a reply that the client does not
     /// take, since h2 reads nothing until it has written that.
     fn drop_input_if_told(&mut self, cx: &mut Context<'_>) {
-        if self.claim.poll_drop_input(cx).is_ready()
-            && (self.turn.holds_head() || self.claim.socket().is_blocked())
-        {
-            self.claim.socket().stop_reading();
+        if self.claim.poll_drop_input(cx).is_pending() {
+            return;
+        }
+        let socket = self.claim.socket();
+        let is_reading = socket.awaits_input() || self.turn.is_over();
+        if self.turn.holds_head() || (socket.is_blocked() && !is_reading) {
+            socket.stop_reading();
             self.h2_is_woken.set();
             cx.waker().wake_by_ref();
         }
@@ -299,6 +303,14 @@ impl<'a> Connection<'a> {
         }
         if !self.streams.is_empty() {
             return Poll::Pending;
+        }
+        // As HTTP/1 says `Connection: close`. A connection that keeps asking would never be idle.
+        if self.stage == Stage::Serving
+            && self.idle_since.is_none()
+            && self.server.capacity.is_short_of_memory()
+            && !self.claim.is_shared()
+        {
+            return Poll::Ready(());
         }
         let since = *self.idle_since.get_or_insert_with(Instant::now);
         let active = self.server.active.load();

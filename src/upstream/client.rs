@@ -140,7 +140,7 @@ impl Upstream {
         self.pool.dialler.connect(offer).await
     }
 
-    /// How many requests one connection is expected to carry at once.
+    /// How many requests one connection is known to carry at once.
     pub fn max_streams(&self) -> usize {
         self.pool.max_streams()
     }

@@ -45,7 +45,8 @@ struct State {
     /// How many dials there have been, which gives each its id.
     dials_started: u64,
     /// How many requests the latest connection could carry at once, and so how many a dial serves.
-    max_streams: usize,
+    /// `None` before the first.
+    max_streams: Option<usize>,
     /// Whether HTTP/2 is ruled out: by the settings, or since the server asked for HTTP/1.1.
     only_http1: bool,
 }
@@ -77,7 +78,7 @@ impl Pool {
             shared: Vec::new(),
             dials: Vec::new(),
             dials_started: 0,
-            max_streams: MAX_STREAMS as usize,
+            max_streams: None,
             only_http1: dialler.transport.only_http1,
         };
         Arc::new(Self { dialler, idle_timeout: IdleTimeout::default(), state: Mutex::new(state) })
@@ -107,9 +108,9 @@ impl Pool {
         state.wake_one_waiter();
     }
 
-    /// How many requests one connection is expected to carry at once.
+    /// How many requests one connection is known to carry at once.
     pub fn max_streams(&self) -> usize {
-        self.state.lock().max_streams
+        self.state.lock().max_streams.unwrap_or(1)
     }
 
     /// Hears that a stream of an HTTP/2 connection has come free.
@@ -232,11 +233,12 @@ impl State {
 
     /// A dial that can serve one more request. Waiters that have left make room.
     fn dial_with_room(&mut self) -> Option<&mut Dial> {
+        let max_streams = self.max_streams.unwrap_or(MAX_STREAMS as usize);
         for dial in self.dials.iter_mut().rev() {
-            if dial.waiters.len() >= self.max_streams {
+            if dial.waiters.len() >= max_streams {
                 dial.waiters.retain(|waiter| !waiter.is_closed());
             }
-            if dial.waiters.len() < self.max_streams {
+            if dial.waiters.len() < max_streams {
                 return Some(dial);
             }
         }
@@ -251,7 +253,7 @@ impl State {
     /// Gives a new HTTP/1.1 connection to the first waiter, and has the others look again. If no
     /// one waits any more, the connection becomes idle.
     fn hand_out_http1(&mut self, connection: http1::Connection, dial: Dial) {
-        self.max_streams = 1;
+        self.max_streams = Some(1);
         let mut waiters = dial.into_waiters();
         let Some(first) = waiters.next() else {
             if let Some(connection) = connection.into_idle() {
@@ -267,7 +269,7 @@ impl State {
 
     /// Gives each waiter a stream of a new HTTP/2 connection, for as long as it has any free.
     fn hand_out_http2(&mut self, connection: Arc<http2::Connection>, dial: Dial) {
-        self.max_streams = connection.max_streams().max(1);
+        self.max_streams = Some(connection.max_streams().max(1));
         for waiter in dial.into_waiters() {
             let reply = match connection.try_permit() {
                 Some(permit) => Reply::Ready(Checkout::Http2(permit)),

@@ -9,7 +9,7 @@ use std::{
     io::{self, IoSlice, Read},
     net::Shutdown,
     os::fd::OwnedFd,
-    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -37,6 +37,8 @@ sockopt_impl!(BufferLocks, SetOnly, libc::SOL_SOCKET, SO_BUF_LOCK, usize);
 pub struct Descriptor {
     stream: TcpStream,
     is_slowed: AtomicBool,
+    /// How much each HTTP/2 stream may hold while the connection is not slowed.
+    room_per_stream: AtomicUsize,
     /// Whether anything has happened since the monitor last asked.
     is_stirred: AtomicBool,
     /// Whether the latest read found nothing, so that input will wake the reader.
@@ -44,6 +46,7 @@ pub struct Descriptor {
     /// Whether the latest write found no room in the kernel.
     is_blocked: AtomicBool,
     has_stopped_reading: AtomicBool,
+    read: AtomicU64,
     written: AtomicU64,
 }
 
@@ -78,10 +81,12 @@ impl Descriptor {
         Self {
             stream,
             is_slowed: AtomicBool::new(false),
+            room_per_stream: AtomicUsize::new(usize::MAX),
             is_stirred: AtomicBool::new(true),
             awaits_input: AtomicBool::new(false),
             is_blocked: AtomicBool::new(false),
             has_stopped_reading: AtomicBool::new(false),
+            read: AtomicU64::new(0),
             written: AtomicU64::new(0),
         }
     }
@@ -112,7 +117,10 @@ impl Descriptor {
         loop {
             ready!(self.poll_readable(cx))?;
             match self.try_read(buffer) {
-                Ok(_) => return Poll::Ready(Ok(())),
+                Ok(length) => {
+                    self.read.fetch_add(length as u64, Relaxed);
+                    return Poll::Ready(Ok(()));
+                }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Err(error) => return Poll::Ready(Err(error)),
             }
@@ -148,6 +156,10 @@ impl Descriptor {
     /// Whether the peer is behind with reading.
     pub fn is_blocked(&self) -> bool {
         self.is_blocked.load(Relaxed)
+    }
+
+    pub fn awaits_input(&self) -> bool {
+        self.awaits_input.load(Relaxed)
     }
 
     /// Drops what has arrived, and leaves the peer no room for more. Writing goes on, and no read
@@ -205,6 +217,10 @@ impl Descriptor {
         }
     }
 
+    pub fn bytes_read(&self) -> u64 {
+        self.read.load(Relaxed)
+    }
+
     /// About how many of the written bytes the peer has taken, given the socket's `buffers`.
     pub fn bytes_taken(&self, buffers: Buffers) -> u64 {
         self.written.load(Relaxed).saturating_sub(buffers.unsent as u64)
@@ -217,7 +233,7 @@ impl Descriptor {
 
     pub fn take_is_quiet(&self) -> bool {
         let was_stirred = self.is_stirred.load(Relaxed) && self.is_stirred.swap(false, Relaxed);
-        !was_stirred && self.awaits_input.load(Relaxed)
+        !was_stirred && self.awaits_input()
     }
 
     /// Fixes its buffers at a small size. Nothing in them is lost.
@@ -229,10 +245,15 @@ impl Descriptor {
     }
 
     /// Ends the slowing, and lets the kernel tune the buffers again.
-    pub fn speed_up(&self) {
+    pub fn speed_up(&self, room_per_stream: usize) {
+        self.room_per_stream.store(room_per_stream, Relaxed);
         if self.is_slowed.swap(false, Relaxed) {
             let _ = setsockopt(&self.stream, BufferLocks, &0);
         }
+    }
+
+    pub fn room_per_stream(&self) -> usize {
+        if self.is_slowed() { 0 } else { self.room_per_stream.load(Relaxed) }
     }
 
     pub fn is_slowed(&self) -> bool {

@@ -1,17 +1,20 @@
 //! How much an HTTP/2 peer may send on one stream before the relay has passed it on.
 //!
 //! A stream moves one window in each round trip, and a stream that is not read holds one window.
-//! So the window grows with the distance to the peer, and shrinks while memory is short.
+//! So the window grows with the distance to the peer, as far as there is room for that.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{MAX_STREAMS, SMALL_MESSAGE, descriptor::Descriptor};
 
-/// The window while memory is short. A small message still passes in one round trip.
-const WHILE_SLOWED: u32 = SMALL_MESSAGE as u32;
+/// The smallest window, as while memory is short. A small message still passes in one round trip.
+const SMALLEST: u32 = SMALL_MESSAGE as u32;
 /// The least and the most that the window is otherwise.
 const NEARBY: u32 = 256 * 1024;
 const FAR: u32 = 8 * 1024 * 1024;
+/// A window at most doubles in this time, so that the room for it is measured anew as it grows.
+/// That is still as fast as TCP's own start over any long distance.
+const DOUBLES_AFTER: Duration = Duration::from_millis(50);
 /// The speed that a window has room for.
 const BYTES_PER_SECOND: f64 = 64e6;
 
@@ -22,13 +25,14 @@ pub const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * FAR;
 pub struct StreamWindow {
     /// The size that the peer was last told.
     announced: u32,
-    /// The size while memory is not short.
+    announced_at: Instant,
+    /// The size if there is room for it.
     full_size: u32,
 }
 
 impl StreamWindow {
     pub fn new(socket: &Descriptor) -> Self {
-        let mut window = Self { announced: 0, full_size: NEARBY };
+        let mut window = Self { announced: 0, announced_at: Instant::now(), full_size: NEARBY };
         window.announced = window.wanted(socket);
         window
     }
@@ -50,16 +54,20 @@ impl StreamWindow {
         socket: &Descriptor,
         announce: impl FnOnce(u32) -> Result<(), h2::Error>,
     ) {
-        let wanted = self.wanted(socket);
-        if wanted == self.announced {
+        let wanted = self.wanted(socket).min(2 * self.announced);
+        let is_too_soon = wanted > self.announced && self.announced_at.elapsed() < DOUBLES_AFTER;
+        if wanted == self.announced || is_too_soon {
             return;
         }
         if announce(wanted).is_ok() {
             self.announced = wanted;
+            self.announced_at = Instant::now();
         }
     }
 
     fn wanted(&self, socket: &Descriptor) -> u32 {
-        if socket.is_slowed() { WHILE_SLOWED } else { self.full_size }
+        // Powers of two, so that the window does not change with every measurement.
+        let room = socket.room_per_stream().clamp(SMALLEST as usize, self.full_size as usize);
+        1 << room.ilog2()
     }
 }

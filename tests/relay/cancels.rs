@@ -77,3 +77,38 @@ async fn a_gateway_gets_few_resets_of_streams_that_it_may_not_have_read() {
     }
     assert_eq!(resets, 16);
 }
+
+#[tokio::test]
+async fn a_cancelled_stream_keeps_its_memory_reserved_until_it_is_reset() {
+    let gateway = RawServer::new().await;
+    let route = gateway.route("https");
+    let relay = Relay::start(&format!(
+        "routes: [{{{route}}}]\nlimits: {{max_memory: 96MiB}}\nrate_limit: off
+         gateway_connections: {{ping_interval: 1h}}"
+    ))
+    .await;
+    // The gateway answers no ping, so no stream beyond the first few is ever reset.
+    tokio::spawn(async move {
+        loop {
+            let mut upstream = Frames::from_relay(gateway.accept().await).await;
+            tokio::spawn(async move { while upstream.next().await.is_some() {} });
+        }
+    });
+    let mut client = Frames::to_relay(&relay).await;
+    for round in 0..20 {
+        let resets = open_streams(&mut client, 1 + 80 * round, 40).await;
+        let mut is_refused = false;
+        until(async || {
+            is_refused =
+                relay.metric(r#"errors_total{route="/",cause="memory_short"}"#).await.is_some();
+            is_refused || relay.metric(r#"in_flight{route="/"}"#).await == Some(40.0)
+        })
+        .await;
+        if is_refused {
+            return;
+        }
+        client.write(&resets).await;
+        relay.metric_reaches(r#"in_flight{route="/"}"#, 0).await;
+    }
+    panic!("800 streams are open, and fewer than 400 fit");
+}

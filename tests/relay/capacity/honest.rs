@@ -95,17 +95,26 @@ fn announced_window(frame: &RawFrame) -> Option<usize> {
     Some(u32::from_be_bytes(setting[2..].try_into().unwrap()) as usize)
 }
 
+/// In a `Scene`, an unoptimised relay is close to half of its limit from the start.
+async fn roomy_relay() -> (Gateway, Relay) {
+    let gateway = Gateway::with_overrides(Wire::Http1, |_, _| Some(respond(200, whole("a")))).await;
+    let relay = Relay::before(&gateway, "limits: {max_memory: 256MiB}\nrate_limit: off").await;
+    (gateway, relay)
+}
+
 #[tokio::test]
 async fn reservations_alone_slow_no_large_transfer() {
-    let scene = Scene::start(Wire::Http2Tls, "").await;
-    let request = raw_post("content-length: 1\r\n");
-    let _reserving = scene.abuse(250, request.as_bytes()).await;
-    until(async || {
-        scene.relay.metric(r#"errors_total{route="/",cause="memory_short"}"#).await.is_some()
-    })
-    .await;
+    let (_gateway, relay) = roomy_relay().await;
+    let mut reserving = Vec::new();
+    for source in ABUSER..ABUSER + 4 {
+        let mut client = Frames::on(open(relay.address(Wire::Http2), Wire::Http2, source).await);
+        client.write(&http2(&streams(1, 250, |id| post_frame(id, &[])))).await;
+        reserving.push(client);
+    }
+    let refusals = r#"errors_total{route="/",cause="memory_short"}"#;
+    until(async || relay.metric(refusals).await.is_some()).await;
 
-    let mut client = Frames::to_relay(&scene.relay).await;
+    let mut client = Frames::to_relay(&relay).await;
     let window = announced_window(&client.next().await.unwrap()).unwrap();
     client.write(&post_frame(1, &[])).await;
     client.write(&frame(DATA, 0, 1, b"1 ")).await;
@@ -176,4 +185,76 @@ async fn a_crowd_that_comes_all_at_once_fills_the_places_and_the_rest_get_a_stat
     }
     assert_eq!(served, scene.gateway.count("/held"));
     assert!(served >= 100, "{served}");
+}
+
+#[tokio::test]
+async fn cuts_spare_a_crowds_connections_between_their_quotes_and_their_payments() {
+    let scene = Scene::start(Wire::Http1, "").await;
+    // Each of these networks holds so little that it is spared, which leaves only the crowd.
+    let head = format!("POST / HTTP/1.1\r\nx: {}", "a".repeat(60_000));
+    let mut heads = Vec::new();
+    let mut fill_to = async |bytes: usize| {
+        while scene.in_use().await < bytes {
+            let source = (10 + heads.len() as u16 % 240) * 256 + 1;
+            let mut stream = open(scene.relay.address(Wire::Http1), Wire::Http1, source).await;
+            stream.write_all(head.as_bytes()).await.unwrap();
+            heads.push(stream);
+        }
+    };
+    let three_quarters = scene.max_memory / 4 * 3;
+    fill_to(three_quarters - 5 * MIB).await;
+    let mut crowd = Vec::new();
+    for _ in 0..80 {
+        crowd.push(scene.client(Wire::Http1, 1).await);
+    }
+    // Asking again keeps them from being idle, however long the filling takes.
+    while scene.in_use().await < three_quarters + MIB {
+        let quotes = join_all(crowd.iter_mut().map(|wallet| wallet.ask(get("/health")))).await;
+        let mut is_kept = quotes.iter().map(|quote| quote.header("connection") != "close");
+        crowd.retain(|_| is_kept.next().unwrap());
+        let in_use = scene.in_use().await;
+        fill_to(if in_use < three_quarters - MIB {
+            in_use + MIB / 2
+        } else {
+            three_quarters + MIB
+        })
+        .await;
+    }
+    assert!(crowd.len() > 60, "{}", crowd.len());
+    for reply in join_all(crowd.iter_mut().map(|wallet| wallet.ask(post("/", "4 pay")))).await {
+        assert!(reply.status == 200 || reply.status == 503);
+    }
+}
+
+/// The largest window that a client 300 ms away is given, with so many large uploads under way.
+async fn largest_window(uploads: u32) -> usize {
+    let (gateway, relay) = roomy_relay().await;
+    let mut client = Frames::to_relay(&relay).await;
+    client.next_of(SETTINGS).await.unwrap();
+    let upload = |id| [post_frame(id, &[]), frame(DATA, 0, id, &[b'x'; 16_000]).repeat(5)].concat();
+    client.write(&streams(1, uploads, upload)).await;
+    until(async || gateway.count("POST") == uploads as usize).await;
+    client.write(&frame(PING, 0, 0, &[0; 8])).await;
+
+    let mut largest = 0;
+    let mut round_trips = 0;
+    while round_trips < 30 {
+        let received = client.next().await.unwrap();
+        largest = largest.max(announced_window(&received).unwrap_or(0));
+        if received.kind == PING && received.flags == 0 {
+            sleep(Duration::from_millis(300)).await;
+            client.write(&frame(PING, 1, 0, &received.payload)).await;
+        } else if received.kind == PING {
+            round_trips += 1;
+            sleep(Duration::from_millis(30)).await;
+            client.write(&frame(PING, 0, 0, &[0; 8])).await;
+        }
+    }
+    largest
+}
+
+#[tokio::test]
+async fn the_windows_of_distant_transfers_are_large_only_as_far_as_all_of_them_fit() {
+    assert!(largest_window(1).await >= 4 * MIB);
+    assert!(largest_window(40).await * 40 < 64 * MIB);
 }

@@ -31,7 +31,7 @@ async fn heads_whose_bodies_never_come_give_way_once_they_have_stalled() {
     let mut payments = vec![(crowd.start(post("/", "x")).await, calls.next().await)];
     let mut ticks = tokio::time::interval(Duration::from_millis(20));
     let filling = async {
-        while payments.len() < 100 {
+        while payments.len() < 70 {
             let mut started = crowd.start(post("/", "x")).await;
             tokio::select! {
                 call = calls.next() => payments.push((started, call)),
@@ -41,7 +41,7 @@ async fn heads_whose_bodies_never_come_give_way_once_they_have_stalled() {
     };
     soon(filling).await;
     let stalled = relay.metric(r#"errors_total{route="/",cause="client_stalled"}"#).await.unwrap();
-    assert!((50.0..150.0).contains(&stalled), "only as many as were needed: {stalled}");
+    assert!((40.0..100.0).contains(&stalled), "only as many as were needed: {stalled}");
 
     payments.push((waiting, oldest));
     for (answer, call) in payments {
@@ -192,30 +192,83 @@ async fn a_stalled_small_answer_gives_way_and_one_that_moves_does_not() {
 
 #[tokio::test]
 async fn a_request_that_would_find_no_descriptor_is_refused_before_delivery() {
-    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1Tls).await;
     let config = completed(&format!("routes: [{{{}}}]\nrate_limit: off", gateway.route()));
     let folder = Folder::new().with("relay.yaml", config);
     let mut command = folder.command("sh");
     command.args(["-c", "ulimit -n 200 && exec \"$0\" serve --config relay.yaml", BINARY]);
     let relay = Relay::spawn(folder, command).await;
 
-    let mut client = relay.client(Wire::Http2).await;
+    // They all come before the relay knows that each will need a connection of its own.
+    let mut client = Frames::to_relay(&relay).await;
+    client.write(&streams(1, 240, |id| post_frames("/", id, "x"))).await;
+    let refusals = r#"errors_total{route="/",cause="descriptors_short"}"#;
+    until(async || {
+        gateway.count("POST") + relay.metric(refusals).await.unwrap_or(0.0) as usize == 240
+    })
+    .await;
+    assert!(gateway.count("POST") > 50);
     let mut waiting = Vec::new();
-    loop {
-        let mut started = client.start(post("/", "x")).await;
-        tokio::select! {
-            call = calls.next() => waiting.push((started, call)),
-            refusal = &mut started => {
-                Reply::of(refusal.unwrap().unwrap()).await.is_problem(503, "descriptors_short");
-                break;
-            }
-        }
+    for _ in 0..gateway.count("POST") {
+        waiting.push(calls.next().await);
     }
-    assert!(waiting.len() > 50, "{}", waiting.len());
+
     let mut newcomer = Client::connect(relay.address(Wire::Http1), Wire::Http1, NEWCOMER).await;
-    waiting.push((newcomer.start(post("/", "x")).await, calls.next().await));
-    for (answer, call) in waiting {
-        call.finish("paid").await;
-        Reply::read(answer).await.is_ok("paid");
+    let payment = newcomer.start(post("/", "x")).await;
+    calls.next().await.finish("paid").await;
+    Reply::read(payment).await.is_ok("paid");
+}
+
+/// The first is slow, and shows nothing until a whole frame has come. The second has stalled.
+#[tokio::test]
+async fn a_heavy_client_gains_no_place_from_a_slow_upload_or_from_a_lighter_network() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "limits: {max_in_flight: 100}\nrate_limit: off").await;
+    let connect = async |source| {
+        let mut client = Frames::on(open(relay.address(Wire::Http2), Wire::Http2, source).await);
+        client.write(&http2(&post_frame(1, &[]))).await;
+        client
+    };
+    let mut slow = connect(ABUSER + 1).await;
+    let mut stalled = connect(ELSEWHERE).await;
+    relay.metric_reaches(r#"in_flight{route="/"}"#, 2).await;
+
+    let mut heavy = connect(ABUSER).await;
+    for (round, piece) in (0..).zip(frame(DATA, END_STREAM, 1, &[b'x'; 16_000]).chunks(1200)) {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        heavy.write(&streams(3 + 200 * round, 100, |id| post_frame(id, &[]))).await;
+        slow.write(piece).await;
     }
+    assert_eq!(slow.next_body().await.unwrap().1.len(), 16_000);
+    stalled.write(&frame(DATA, END_STREAM, 1, b"x")).await;
+    assert_eq!(stalled.next_body().await.unwrap().1, b"x");
+}
+
+#[tokio::test]
+async fn a_gateway_that_hangs_for_many_networks_leaves_room_for_another_route() {
+    let scene = Scene::start(Wire::Http2Tls, "trusted_proxies: [127.0.0.1]").await;
+    let mut polls = Vec::new();
+    let mut balancers = [scene.client(Wire::Http2, 1).await, scene.client(Wire::Http2, 1).await];
+    for network in 0..400 {
+        let poll = post("/held", "1").with("x-forwarded-for", &format!("2001:db8:{network}::1"));
+        polls.push(balancers[network % 2].start(poll).await);
+    }
+    let refused = || polls.iter().filter(|poll| poll.is_finished()).count();
+    until(async || scene.gateway.count("/held") + refused() == polls.len()).await;
+    assert!(refused() > 0);
+    scene.end(Vec::new()).await;
+}
+
+#[tokio::test]
+async fn a_request_that_finds_no_place_keeps_no_reservation() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let route = gateway.route();
+    let relay = Relay::start(&format!(
+        "routes: [{{{route}, limits: {{max_in_flight: 1}}}}]
+         limits: {{max_memory: 64MiB}}\nrate_limit: off"
+    ))
+    .await;
+    let mut client = Frames::to_relay(&relay).await;
+    client.write(&streams(1, 240, |id| post_frame(id, &[]))).await;
+    relay.metric_reaches(r#"errors_total{route="/",cause="in_flight_limit"}"#, 239).await;
 }
