@@ -41,7 +41,7 @@ async fn goaway_every_hundred_requests_loses_and_repeats_nothing() {
             tokio::spawn(serve_one_hundred(gateway.accept().await, record.clone()));
         }
     });
-    let clients = (0..80).map(async |connection| {
+    let send_all = async |connection| {
         let (mut client, mut started) = (relay.client(Wire::Http2).await, Vec::new());
         // The last answer waits for all the others, which is long on a busy machine.
         client.patience *= 4;
@@ -52,8 +52,11 @@ async fn goaway_every_hundred_requests_loses_and_repeats_nothing() {
         for (started, body) in started {
             Reply::read(started).await.is_ok(&body);
         }
-    });
-    join_all(clients).await;
+    };
+    // All at once, they would be more than one address can reserve room for.
+    for first in (0..80).step_by(20) {
+        join_all((first..first + 20).map(&send_all)).await;
+    }
     let delivered = delivered.lock().clone();
     assert_eq!((delivered.len(), delivered.iter().collect::<HashSet<_>>().len()), (20_000, 20_000));
     assert!(relay.metric("retries_total").await.unwrap() > 0.0, "some streams were excluded");

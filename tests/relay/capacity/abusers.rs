@@ -97,10 +97,11 @@ async fn large_answers_are_cut_first_in_the_network_that_holds_most_and_look_cut
         until(async || scene.gateway.count("/held") + refused() == unread.len()).await;
         scene.release.send_replace(true);
         until(async || unread.iter().all(|(answer, _)| answer.is_finished())).await;
-        // Slowed answers may fit. These heads take the rest, and are still the smaller holder.
-        let head = format!("POST / HTTP/1.1\r\nx: {}", "a".repeat(60_000));
-        let _heads = scene.abuse(250, head.as_bytes()).await;
-        until(async || scene.cuts().await > 0.0).await;
+        // Slowed answers may fit. These heads take the rest, and no network has many of them.
+        let mut heads = Vec::new();
+        while scene.cuts().await == 0.0 {
+            heads.push(scene.unfinished_head(heads.len()).await);
+        }
 
         let readings = unread.into_iter().map(async |(answer, _client)| {
             // The reset that cuts an answer can overtake its status.

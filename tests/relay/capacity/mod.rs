@@ -121,6 +121,16 @@ impl Scene {
         held
     }
 
+    /// A head of 60 KB, from one of 240 networks in turn.
+    async fn unfinished_head(&self, number: usize) -> Box<dyn Io> {
+        assert!(number < 2000, "memory never ran short");
+        let source = (10 + number as u16 % 240) * 256 + 1;
+        let mut stream = open(self.relay.address(Wire::Http1), Wire::Http1, source).await;
+        let head = format!("POST / HTTP/1.1\r\nx: {}", "a".repeat(60_000));
+        stream.write_all(head.as_bytes()).await.unwrap();
+        stream
+    }
+
     async fn cuts(&self) -> f64 {
         self.relay.metric("memory_cuts_total").await.unwrap()
     }
