@@ -129,6 +129,11 @@ impl Connection {
         }
     }
 
+    /// Whether a GOAWAY has ended it, which a client's pool sees before it sends.
+    pub fn has_gone_away(&self) -> bool {
+        matches!(self, Self::Two(sender, _) if sender.is_closed())
+    }
+
     pub fn post(&self, path: &str, content_type: &'static str) -> request::Builder {
         let head = self.request(path).method("POST");
         head.header(CONTENT_TYPE, content_type)

@@ -109,7 +109,7 @@ impl Attempt {
         self.line.is_err()
     }
 
-    /// False once an answer has said `Connection: close`, after which no client would send more.
+    /// False after a `Connection: close` or a GOAWAY, when a real client would open another.
     pub fn is_open(&self) -> bool {
         !self.line.as_ref().is_ok_and(Line::was_told_to_close)
     }

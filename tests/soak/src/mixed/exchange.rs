@@ -70,7 +70,7 @@ impl Line {
     }
 
     pub fn was_told_to_close(&self) -> bool {
-        self.was_told_to_close.load(Relaxed)
+        self.was_told_to_close.load(Relaxed) || self.connection.has_gone_away()
     }
 
     pub async fn exchange(&self, message: &Message) -> Outcome {

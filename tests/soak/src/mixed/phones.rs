@@ -21,15 +21,15 @@ pub async fn keep_paying(phone: usize, crowd: Arc<Crowd>, stopping: Cancellation
     while !stopping.is_cancelled() {
         let attempt = crowd.connect(phone, address, Role::Phone).await;
         for pause in [BEFORE_PAYING, Duration::ZERO] {
-            if !attempt.is_open() {
-                break;
-            }
             let message = crowd.ledger.issue(Role::Phone);
             if !matches!(crowd.send(&attempt, message, Company::Harmless).await, Outcome::Intact) {
                 sleep(AFTER_FAILURE).await;
                 break;
             }
             sleep(pause).await;
+            if !attempt.is_open() {
+                break;
+            }
         }
     }
 }
