@@ -112,7 +112,7 @@ impl Capacity {
         if self.slows_new_connections.load(Relaxed) {
             connection.socket.slow_down();
         }
-        let slot = self.entries.lock().insert(connection.clone());
+        let slot = self.entries.lock().insert((connection.socket.clone(), connection.clone()));
         Ok(ConnectionClaim { capacity: self.clone(), connection, slot })
     }
 

@@ -51,13 +51,14 @@ pub use self::{
     request::{Admitted, Places, RequestClaim},
     shares::{Holder, Share, SharePermit, Shares},
 };
+use crate::wire::descriptor::Descriptor;
 
 /// A connection is idle when it has had no request for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Capacity {
-    /// Every client's connection.
-    entries: Mutex<Slab<Arc<Connection>>>,
+    /// Every client's connection, after its socket: of a quiet one, the monitor reads only that.
+    entries: Mutex<Slab<(Arc<Descriptor>, Arc<Connection>)>>,
     descriptors: DescriptorBudget,
     connections: Shares,
     /// Each request's part of a gateway connection.
@@ -151,6 +152,6 @@ impl Capacity {
 
     fn all_connections(&self) -> Vec<Arc<Connection>> {
         let entries = self.entries.lock();
-        entries.iter().map(|(_, connection)| connection.clone()).collect()
+        entries.iter().map(|(_, (_, connection))| connection.clone()).collect()
     }
 }

@@ -35,7 +35,7 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 const SLOWED_FOR: Duration = Duration::from_secs(1);
 const READ_LIMITS_EVERY: Duration = Duration::from_secs(1);
 /// Packets that come out of order can fill even a quiet socket.
-const ASK_QUIET_SOCKETS_EVERY: Duration = Duration::from_secs(10);
+const ASK_QUIET_SOCKETS_EVERY: Duration = Duration::from_secs(30);
 /// Below this, a burst can outgrow the limit between two measurements.
 const LEAST_BOUNDED: usize = 64 << 20;
 
@@ -160,13 +160,13 @@ impl Monitor {
         METRICS.memory_held.set(self.usage.in_use as i64);
     }
 
-    /// What the kernel holds for the clients' sockets and the gateways'. Each is also slowed, or told
-    /// how much room it has.
+    /// What the kernel holds for the clients' sockets and the gateways'. Each is also slowed, or
+    /// told how much room it has.
     fn measure_sockets(&self, sockets: Sockets, now: Instant) -> usize {
         let is_due = |socket: &Descriptor| !socket.take_is_quiet() || sockets == Sockets::All;
         let mut connections = Vec::new();
-        for (_, connection) in &*self.capacity.entries.lock() {
-            if is_due(&connection.socket) {
+        for (_, (socket, connection)) in &*self.capacity.entries.lock() {
+            if is_due(socket) {
                 connections.push(connection.clone());
             }
         }
