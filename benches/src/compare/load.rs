@@ -21,7 +21,7 @@ use super::turn::{Turn, until};
 const HANDSHAKES_AT_ONCE: usize = 32;
 const SETTLING_TIME: Duration = Duration::from_secs(3);
 /// Long enough to hold all that a contender does only now and then.
-const IDLE_TIME: Duration = Duration::from_secs(20);
+const IDLE_TIME: Duration = Duration::from_secs(30);
 const SATURATED_TIME: Duration = Duration::from_secs(3);
 const PACED_SLICE: Duration = Duration::from_millis(200);
 const PACED_SLICES: usize = 15;
@@ -97,6 +97,8 @@ impl Client<'_> {
         let mut figures = vec![(Metric::Cost, self.saturated_cost().await?)];
         self.turn.passes_baton.set(true);
         figures.extend(self.paced_latency().await?);
+        // So many answers at once would hold up the load of a contender that is still measured.
+        self.turn.round.start_line.wait().await;
         polls.release().await?;
         Ok(figures)
     }
