@@ -12,6 +12,7 @@ mod google;
 pub(crate) mod key_configs;
 mod lookup;
 pub(crate) mod mint;
+mod parameter;
 pub(crate) mod purposes;
 mod resource;
 
@@ -21,4 +22,5 @@ pub use documents::Document;
 #[cfg(feature = "ends")]
 pub use documents::KEYS_TYPE;
 pub use endpoint::Endpoint;
+pub use parameter::Parameter;
 pub use resource::GatewayResource;

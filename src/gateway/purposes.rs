@@ -1,26 +1,8 @@
 //! The list in which a gateway names the purposes that it may be relayed to for.
 
-use crate::{config::Purpose, wire::url::Url};
+use crate::config::Purpose;
 
 pub const MEDIA_TYPE: &str = "application/x-ohttp-allowed-purposes";
-pub const QUERY: &str = "allowed_purposes";
-
-/// Whether a request with this `query` asks for the purposes.
-pub fn is_asked_for(query: Option<&str>) -> bool {
-    query.is_some_and(|query| query.split('&').any(is_the_parameter))
-}
-
-/// `url` with the parameter that asks for purposes. Other parameters stay.
-pub fn with_parameter(url: &Url) -> Url {
-    let mut pairs = other_parameters(url);
-    pairs.push(QUERY);
-    with_query(url, &pairs)
-}
-
-/// `url` without the parameter that asks for purposes. Other parameters stay.
-pub fn without_parameter(url: &Url) -> Url {
-    with_query(url, &other_parameters(url))
-}
 
 /// Whether the list in `body` has one of the `wanted` purposes, under any framing that fits it.
 pub fn lists_any(body: &[u8], wanted: &[Purpose]) -> bool {
@@ -30,23 +12,6 @@ pub fn lists_any(body: &[u8], wanted: &[Purpose]) -> bool {
     let bare = entries(body).unwrap_or_default();
     let counted = counted_entries(body).unwrap_or_default();
     bare.into_iter().chain(counted).any(is_wanted)
-}
-
-fn is_the_parameter(pair: &str) -> bool {
-    pair.split('=').next() == Some(QUERY)
-}
-
-fn other_parameters(url: &Url) -> Vec<&str> {
-    let Some(query) = url.query() else { return Vec::new() };
-    query.split('&').filter(|pair| !is_the_parameter(pair)).collect()
-}
-
-/// `url` with `pairs` as its whole query, or unchanged if that makes no URL.
-fn with_query(url: &Url, pairs: &[&str]) -> Url {
-    let query = pairs.join("&");
-    let separator = if query.is_empty() { "" } else { "?" };
-    let path = format!("{}{separator}{query}", url.path());
-    url.origin.with_path(&path).unwrap_or_else(|_| url.clone())
 }
 
 /// Reads entries after two bytes that count either the entries or their bytes.

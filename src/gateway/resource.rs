@@ -11,7 +11,7 @@ use std::{
 use http::{HeaderName, HeaderValue, StatusCode, header::CONTENT_TYPE, response::Parts};
 
 use super::{
-    Document, Endpoint,
+    Document, Endpoint, Parameter,
     cached::{Cached, FetchError},
     documents::{Content, MAX_LIST},
     endpoint::Connectors,
@@ -134,7 +134,7 @@ impl GatewayResource {
         let url = if *self.endpoint.url() == self.url {
             self.purposes_url()?
         } else {
-            purposes::with_parameter(self.endpoint.url())
+            Parameter::PURPOSES.added_to(self.endpoint.url())
         };
         let cached = self.purposes.get_or_init(|| self.cache(url, Content::Purposes));
         cached.get().await
@@ -207,7 +207,7 @@ impl GatewayResource {
         if let Some(moved_to) = &found.moved_to
             && !is_list(&found.answer)
         {
-            let asking = purposes::with_parameter(moved_to);
+            let asking = Parameter::PURPOSES.added_to(moved_to);
             if asking != *moved_to {
                 found.answer = ask(asking).await?.answer;
             }
@@ -219,7 +219,7 @@ impl GatewayResource {
     /// changes nothing, it keeps its cached keys.
     fn relocated_to(self: &Arc<Self>, to: Option<Url>) -> Result<Arc<Self>, Failure> {
         let target = match to {
-            Some(url) => purposes::without_parameter(&url),
+            Some(url) => Parameter::PURPOSES.removed_from(&url),
             None => self.url.clone(),
         };
         if target == *self.endpoint.url() {
@@ -243,9 +243,9 @@ impl GatewayResource {
     fn purposes_url(&self) -> Result<Url, Failure> {
         let path = match self.url.query() {
             Some(query) if self.url.is_well_known_gateway() => {
-                format!("{WELL_KNOWN_GATEWAY}?{query}&{}", purposes::QUERY)
+                format!("{WELL_KNOWN_GATEWAY}?{query}&{}", Parameter::PURPOSES.name)
             }
-            _ => format!("{WELL_KNOWN_GATEWAY}?{}", purposes::QUERY),
+            _ => format!("{WELL_KNOWN_GATEWAY}?{}", Parameter::PURPOSES.name),
         };
         Ok(self.url.origin.with_path(&path).map_err(|_| UpstreamError::Protocol)?)
     }

@@ -3,7 +3,7 @@
 use http::{Method, request::Parts};
 
 use super::{Relay, headers::ForwardedHead, route::Route, route_table::Target, tunnel};
-use crate::{failure::Failure, gateway::purposes};
+use crate::{failure::Failure, gateway::Parameter};
 
 pub enum RequestKind {
     /// To pass an encapsulated request on to the gateway.
@@ -47,7 +47,7 @@ impl RequestKind {
                 tunnel::websocket(head).map(Self::Tunnel)
             }
             _ if !route.serves_keys() => Err(Failure::WrongMethod { allow: "POST" }),
-            Method::GET | Method::HEAD if purposes::is_asked_for(head.uri.query()) => {
+            Method::GET | Method::HEAD if Parameter::PURPOSES.is_in(head.uri.query()) => {
                 Ok(Self::Cached(CachedKind::Purposes))
             }
             Method::GET | Method::HEAD => Ok(Self::Cached(CachedKind::Keys)),

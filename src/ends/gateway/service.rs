@@ -35,7 +35,7 @@ use crate::{
         http_server::{cashu_error, response},
     },
     failure::Failure,
-    gateway::{KEYS_TYPE, purposes},
+    gateway::{KEYS_TYPE, Parameter, purposes},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     telemetry::log::Throttle,
     wire::{is_media_type, url::WELL_KNOWN_GATEWAY},
@@ -117,7 +117,7 @@ impl Service {
 
     /// The keys, or the purposes if `query` asks for those.
     fn document(&self, query: Option<&str>) -> Response<Bytes> {
-        let mut response = if purposes::is_asked_for(query) {
+        let mut response = if Parameter::PURPOSES.is_in(query) {
             let list = [&[CASHU_PURPOSE.len() as u8], CASHU_PURPOSE.as_bytes()].concat();
             response(StatusCode::OK, purposes::MEDIA_TYPE, list)
         } else {
