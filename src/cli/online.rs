@@ -36,7 +36,7 @@ pub async fn check_route(route: &Route, pools: &Arc<Pools>, report: &mut Report)
         }
     }
     if let Location::Mint(mint) = &route.gateway.location {
-        let asking = async { Ok(format!("{mint} names {}", gateway.ask_mint(mint).await?)) };
+        let asking = async { Ok(format!("{mint} leads to {}", gateway.ask_mint(mint).await?)) };
         if !report.passes(&step("mint"), asking).await {
             return;
         }

@@ -17,9 +17,9 @@ impl Failure {
                 "ask the gateway's operator to list the purpose, or set `require_purpose: none`"
             }
             Self::MintWithoutOhttp => {
-                "its /v1/info names no gateway; if it has one, write that URL as `gateway:` in \
-                 place of `mint:`; else its operator must run `oblivious-relay gateway`, and send \
-                 /v1/info to that"
+                "if it has a gateway elsewhere, write that URL as `gateway:` in place of `mint:`; \
+                 else its operator must run `oblivious-relay gateway`, and send \
+                 /.well-known/ohttp-gateway to that"
             }
             Self::NoCredentials => "check auth.google, and this machine's clock",
             Self::InFlightLimit => "see whether the gateway is slow, or raise limits.max_in_flight",

@@ -121,7 +121,7 @@ fn opt_in_spells_out_its_purpose(input: &[u8]) {
 
 fn mint_names_only_the_well_known_path(input: &[u8]) {
     let mint = Url::parse("https://mint.example/x").unwrap();
-    if let Ok(url) = mint::gateway_in_info(&mint, &String::from_utf8_lossy(input)) {
+    if let Ok(Some(url)) = mint::gateway_in_info(&mint, &String::from_utf8_lossy(input)) {
         assert_eq!(url.path_and_query, WELL_KNOWN_GATEWAY);
     }
 }

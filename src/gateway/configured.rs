@@ -15,7 +15,7 @@ use super::{
     mint::{self, GatewayUrl},
 };
 use crate::{
-    config::{self, Location},
+    config::{self, CASHU_PURPOSE, Location, Purpose},
     failure::Failure,
     upstream::Pools,
     wire::url::Url,
@@ -132,6 +132,9 @@ impl Gateway {
     /// Asks `mint` for its gateway now, without the cache.
     pub async fn ask_mint(&self, mint: &Url) -> Result<Url, Failure> {
         let named = mint::ask(&self.connectors, mint).await.map_err(|error| error.failure)?;
+        if named.is_presumed {
+            self.resource().await?;
+        }
         Ok(named.url)
     }
 
@@ -201,8 +204,10 @@ impl Locator {
         previous: Option<Arc<GatewayResource>>,
         asking: &mut String,
     ) -> Result<CacheEntry<Arc<GatewayResource>>, FetchError> {
-        let GatewayUrl { url, mut refresh_after } = match &self.settings.location {
-            Location::Gateway(url) => GatewayUrl { url: url.clone(), refresh_after: 24 * HOUR },
+        let GatewayUrl { url, is_presumed, mut refresh_after } = match &self.settings.location {
+            Location::Gateway(url) => {
+                GatewayUrl { url: url.clone(), is_presumed: false, refresh_after: 24 * HOUR }
+            }
             Location::Mint(mint) => match mint::ask(&self.connectors, mint).await {
                 Ok(named) => named,
                 Err(error) => return Err(self.withdrawal(previous).await.unwrap_or(error)),
@@ -214,10 +219,22 @@ impl Locator {
             Some(same) => same,
             None => GatewayResource::new(&self.connectors, url, Some(&self.settings))?,
         };
-        if self.settings.purposes.is_empty() {
+        let cashu = [Purpose(CASHU_PURPOSE.into())];
+        let purposes = match &self.settings.purposes[..] {
+            // Only its list of purposes shows that a presumed gateway is one at all.
+            [] if is_presumed => &cashu,
+            written => written,
+        };
+        if purposes.is_empty() {
             resource = resource.follow_redirects().await?;
         } else {
-            let opt_in = resource.verify_opt_in(&self.settings.purposes).await?;
+            let opt_in = match resource.verify_opt_in(purposes).await {
+                Err(error) if is_presumed && error.failure == Failure::NotOptedIn => {
+                    let failure = Failure::MintWithoutOhttp;
+                    return Err(FetchError { failure, is_definite: true, retry_after: None });
+                }
+                other => other?,
+            };
             refresh_after = refresh_after.min(opt_in.holds_for);
             // A gateway that the operator wrote is used exactly as written.
             if matches!(self.settings.location, Location::Mint(_)) {

@@ -26,6 +26,8 @@ const NOT_INFO: Failure = Failure::Mint(UpstreamError::NotMintInfo);
 /// Where a gateway is, and when to ask that again.
 pub(super) struct GatewayUrl {
     pub url: Url,
+    /// Whether that is only the mint's own origin, tried because its info has no entry.
+    pub is_presumed: bool,
     pub refresh_after: Duration,
 }
 
@@ -38,12 +40,21 @@ pub(super) async fn ask(connectors: &Connectors, mint: &Url) -> Result<GatewayUr
     if info.status != StatusCode::OK {
         return Err(Failure::Mint(UpstreamError::UnexpectedStatus(info.status)).into());
     }
-    let url = gateway_in_info(mint, &info.text()).map_err(|failure| FetchError {
+    let named = gateway_in_info(mint, &info.text()).map_err(|failure| FetchError {
         is_definite: failure == Failure::MintWithoutOhttp,
         failure,
         retry_after: None,
     })?;
-    Ok(GatewayUrl { url, refresh_after: lifetime(&info.headers, 5 * MINUTE, MINUTE..=HOUR) })
+    Ok(GatewayUrl {
+        is_presumed: named.is_none(),
+        url: named.map_or_else(|| own_gateway(mint), Ok)?,
+        refresh_after: lifetime(&info.headers, 5 * MINUTE, MINUTE..=HOUR),
+    })
+}
+
+/// Where the gateway of a mint is whose info names none.
+pub fn own_gateway(mint: &Url) -> Result<Url, Failure> {
+    mint.origin.with_path(WELL_KNOWN_GATEWAY).map_err(|_| NOT_INFO)
 }
 
 fn info_url(mint: &Url) -> Result<Url, Failure> {
@@ -51,14 +62,18 @@ fn info_url(mint: &Url) -> Result<Url, Failure> {
     mint.origin.with_path(&path).map_err(|_| Failure::Mint(UpstreamError::Protocol))
 }
 
-/// The gateway that a mint's `info` names. Only the origin of `gateway_url` counts, so that a mint
-/// cannot aim the relay at a path of another's.
-pub fn gateway_in_info(mint: &Url, info: &str) -> Result<Url, Failure> {
+/// The gateway that a mint's `info` names; `None` if it says nothing of OHTTP. Only the origin of
+/// `gateway_url` counts, so that a mint cannot aim the relay at a path of another's.
+pub fn gateway_in_info(mint: &Url, info: &str) -> Result<Option<Url>, Failure> {
     let entry = ohttp_entry(info)?;
     let named = named_url(&entry)?;
     let is_supported = match &entry["supported"] {
-        // With no word on it, naming a gateway says yes. So does an entry that is just `true`.
-        Value::Null => named.is_some() || entry == Value::Bool(true),
+        // With no word on it, naming a gateway says yes. An entry may also be just that word.
+        Value::Null if named.is_some() => true,
+        Value::Null => match entry {
+            Value::Bool(is_supported) => is_supported,
+            _ => return Ok(None),
+        },
         Value::Bool(is_supported) => *is_supported,
         Value::String(word) => word.eq_ignore_ascii_case("true"),
         other => *other == 1,
@@ -70,7 +85,7 @@ pub fn gateway_in_info(mint: &Url, info: &str) -> Result<Url, Failure> {
         Some(url) => origin_of(mint, url).ok_or(UpstreamError::AddressProhibited)?,
         None => mint.origin.clone(),
     };
-    origin.with_path(WELL_KNOWN_GATEWAY).map_err(|_| NOT_INFO)
+    origin.with_path(WELL_KNOWN_GATEWAY).map(Some).map_err(|_| NOT_INFO)
 }
 
 /// The entry for `OHTTP_NUT` in a mint's info; `Null` if it has none that can be read.
@@ -117,7 +132,7 @@ mod tests {
 
     fn read(info: &str) -> Result<String, Failure> {
         let url = gateway_in_info(&Url::parse("https://mint.test/x").unwrap(), info)?;
-        Ok(url.origin.host.to_string())
+        Ok(url.map_or("none".into(), |url| url.origin.host.to_string()))
     }
 
     #[test]
@@ -131,8 +146,9 @@ mod tests {
             ("true", Ok("mint.test")),
             (r#"{"supported":false,"gateway_url":"https://gate.test"}"#, no),
             (r#"{"supported":"false"}"#, no),
-            (r#"{"methods":[]}"#, no),
-            ("null", no),
+            ("false", no),
+            (r#"{"methods":[]}"#, Ok("none")),
+            ("null", Ok("none")),
         ] {
             let info = format!(r#"{{"nuts":{{"26":{entry}}}}}"#);
             assert_eq!(read(&info), expected.map(String::from), "{entry}");

@@ -104,6 +104,34 @@ async fn a_mint_without_ohttp_gets_a_plain_message() {
 }
 
 #[tokio::test]
+async fn a_mint_with_no_entry_is_served_by_its_own_gateway_if_that_lists_cashu() {
+    for required in ["cashu", "none"] {
+        for (nuts, lists_cashu, is_served) in [
+            ("{}", true, true),
+            (r#"{"26":{"methods":[]}}"#, true, true),
+            ("{}", false, false),
+            (r#"{"26":{"supported":false}}"#, true, false),
+        ] {
+            let mint = Gateway::with_overrides(Wire::Http1, move |head, _| match head.uri.path() {
+                "/Bitcoin/v1/info" => Some(respond(200, whole(format!(r#"{{"nuts":{nuts}}}"#)))),
+                _ if lists_cashu => None,
+                _ => Some(respond(404, whole("no such page"))),
+            })
+            .await;
+            let route = format!("mint: '{}/Bitcoin', require_purpose: {required}", mint.origin());
+            let relay = Relay::start(&format!("routes: [{{{route}}}]")).await;
+            let reply = relay.ask(post("/", "x")).await;
+            if is_served {
+                reply.is_ok("x");
+            } else {
+                reply.is_problem(502, "mint_without_ohttp");
+            }
+            assert_eq!(mint.count(&format!("POST {WELL_KNOWN}")), usize::from(is_served));
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_hostile_gateway_url_is_no_way_into_the_network() {
     let inside = RawServer::new().await;
     let port = inside.address.port();

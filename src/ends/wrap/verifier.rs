@@ -159,6 +159,7 @@ impl Verifier {
         let info =
             MintInfo::read(&answer.body).ok_or_else(|| explain(UpstreamError::NotMintInfo))?;
         let gateway = gateway_in_info(mint, &answer.text()).map_err(self::explain)?;
+        let gateway = gateway.ok_or_else(|| self::explain(Failure::MintWithoutOhttp))?;
         Ok(OwnInfo { identity: Identity::named_in(&info.entry(OHTTP_NUT)), gateway, tunnels })
     }
 
