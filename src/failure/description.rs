@@ -65,6 +65,12 @@ impl Failure {
                 label: "no_route",
                 title: "No route has this host and path",
             },
+            Self::NoStatement => Description {
+                status: StatusCode::NOT_FOUND,
+                proxy_error: "http_request_error",
+                label: "no_statement",
+                title: "The gateway publishes no signed statement of its keys",
+            },
             Self::WrongMethod { .. } => Description {
                 status: StatusCode::METHOD_NOT_ALLOWED,
                 proxy_error: "http_request_error",

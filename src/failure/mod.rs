@@ -20,6 +20,7 @@ pub enum Failure {
     NotAllowed,
     NotOptedIn,
     NoRoute,
+    NoStatement,
     WrongMethod { allow: &'static str },
     ClientStalled,
     RequestTooLarge,

@@ -1,4 +1,4 @@
-//! A gateway's keys and purposes, and a route's `documents`, fetched once for all clients.
+//! A gateway's keys, purposes and statement, and a route's `documents`, fetched once for all.
 //!
 //! Promise 2: all clients get the same copy, so a gateway cannot mark one of them with it. Of the
 //! gateway's head, a copy keeps only a media type that we know and the fields that the route names.
@@ -16,7 +16,7 @@ use super::{
     key_configs, purposes,
 };
 use crate::{
-    failure::UpstreamError,
+    failure::{Failure, UpstreamError},
     upstream::BufferedResponse,
     wire::{detached, url::Url},
 };
@@ -24,14 +24,17 @@ use crate::{
 pub const KEYS_TYPE: &str = "application/ohttp-keys";
 /// The most bytes of keys, or of purposes.
 pub const MAX_LIST: usize = 16 * 1024;
-/// The most bytes of one of a route's `documents`.
-const MAX_CONFIGURED: usize = 64 * 1024;
+pub const STATEMENT_TYPE: &str = "application/json";
+/// The most bytes of a statement, or of one of a route's `documents`.
+const MAX_DOCUMENT: usize = 64 * 1024;
 
 /// What a document should hold.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Content {
     Keys,
     Purposes,
+    /// The identity's signature over the keys, which only clients verify.
+    Statement,
     /// Whatever is at a URL in the route's `documents`. The relay does not read it.
     Configured,
 }
@@ -69,6 +72,7 @@ impl Content {
         match self {
             Content::Keys => KEYS_TYPE,
             Content::Purposes => purposes::MEDIA_TYPE,
+            Content::Statement => STATEMENT_TYPE,
             Content::Configured => "*/*",
         }
     }
@@ -76,7 +80,7 @@ impl Content {
     fn max_length(self) -> usize {
         match self {
             Content::Keys | Content::Purposes => MAX_LIST,
-            Content::Configured => MAX_CONFIGURED,
+            Content::Statement | Content::Configured => MAX_DOCUMENT,
         }
     }
 }
@@ -88,10 +92,14 @@ async fn fetch_document(
     kept: Arc<[HeaderName]>,
 ) -> Result<CacheEntry<Document>, FetchError> {
     let answer = connectors.get(url, content.accept(), content.max_length()).await?.answer;
+    if content == Content::Statement && has_no_statement(&answer) {
+        let failure = Failure::NoStatement;
+        return Err(FetchError { failure, is_definite: true, retry_after: Some(MINUTE) });
+    }
     if answer.status != StatusCode::OK {
         return Err(UpstreamError::UnexpectedStatus(answer.status).into());
     }
-    if content != Content::Configured && is_something_else(&answer) {
+    if matches!(content, Content::Keys | Content::Purposes) && is_something_else(&answer) {
         return Err(UpstreamError::NotKeys.into());
     }
     // The lower bound stops a gateway from giving each client keys of its own.
@@ -117,6 +125,7 @@ fn media_type_to_serve(answer: &BufferedResponse, content: Content) -> &'static 
     let (known, otherwise): (&[&'static str], _) = match content {
         Content::Keys => (&[purposes::MEDIA_TYPE], KEYS_TYPE),
         Content::Purposes => (&[KEYS_TYPE, purposes::MEDIA_TYPE], BYTES),
+        Content::Statement => (&[], STATEMENT_TYPE),
         Content::Configured => {
             (&[KEYS_TYPE, purposes::MEDIA_TYPE, "application/json", "text/plain"], BYTES)
         }
@@ -132,6 +141,15 @@ fn kept_fields(headers: &HeaderMap, kept: &[HeaderName]) -> HeaderMap {
         }
     }
     fields
+}
+
+/// A gateway that knows nothing of statements answers with its keys, or refuses the query.
+fn has_no_statement(answer: &BufferedResponse) -> bool {
+    if answer.status != StatusCode::OK {
+        return answer.status.is_client_error();
+    }
+    let statement: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    !statement["signature"].is_string()
 }
 
 /// Whether the answer is plainly neither keys nor purposes. Keys under any type are keys, and bytes

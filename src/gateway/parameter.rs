@@ -10,6 +10,8 @@ pub struct Parameter {
 impl Parameter {
     /// Asks for a gateway's purposes in place of its keys.
     pub const PURPOSES: Self = Self { name: "allowed_purposes" };
+    /// Asks for a gateway's signed statement in place of its keys.
+    pub const SIGNED_KEYS: Self = Self { name: "signed_keys" };
 
     pub fn is_in(self, query: Option<&str>) -> bool {
         query.is_some_and(|query| query.split('&').any(|pair| self.names(pair)))

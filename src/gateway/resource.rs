@@ -44,6 +44,7 @@ pub struct GatewayResource {
     kept_headers: Arc<[HeaderName]>,
     keys: OnceLock<Arc<Cached<Document>>>,
     purposes: OnceLock<Arc<Cached<Document>>>,
+    statement: OnceLock<Arc<Cached<Document>>>,
     /// The route's `documents`, in the order of its settings.
     documents: Vec<Arc<Cached<Document>>>,
 }
@@ -105,6 +106,7 @@ impl GatewayResource {
             connectors: connectors.clone(),
             keys: OnceLock::new(),
             purposes: OnceLock::new(),
+            statement: OnceLock::new(),
         }))
     }
 
@@ -140,6 +142,15 @@ impl GatewayResource {
         cached.get().await
     }
 
+    /// The signed statement, which is where the keys are.
+    pub async fn statement(&self) -> Result<Document, Failure> {
+        let keys_url = self.keys_url.as_ref().ok_or(Failure::WrongMethod { allow: "POST" })?;
+        // A redirect may drop the query, so a gateway that has moved is asked at its new place.
+        let url = if *keys_url == self.url { self.endpoint.url() } else { keys_url };
+        let new_cache = || self.cache(Parameter::SIGNED_KEYS.added_to(url), Content::Statement);
+        self.statement.get_or_init(new_cache).get().await
+    }
+
     /// The document at `index` in the route's `documents`.
     pub async fn document(&self, index: usize) -> Result<Document, Failure> {
         let document = self.documents.get(index).ok_or(Failure::NoRoute)?;
@@ -157,7 +168,8 @@ impl GatewayResource {
         }
         if may_mean_stale_key(head) {
             // Some wallets take their keys from a document.
-            for cached in self.keys.get().into_iter().chain(&self.documents) {
+            let keys = [self.keys.get(), self.statement.get()];
+            for cached in keys.into_iter().flatten().chain(&self.documents) {
                 cached.refresh_early();
             }
         }
@@ -235,6 +247,7 @@ impl GatewayResource {
             documents: self.documents.clone(),
             keys: OnceLock::new(),
             purposes: OnceLock::new(),
+            statement: OnceLock::new(),
         }))
     }
 

@@ -3,7 +3,7 @@
 //! [`Relay::admit`] finds the route, and first answers what needs no gateway: health checks,
 //! preflights and the relay's own pages. Any other request must pass `check_request`, which ends
 //! with a permit to use a gateway. It then becomes an [`Exchange`] or a [`Tunnel`], or is answered
-//! with the relay's copy of the gateway's keys, its purposes or a document.
+//! with the relay's copy of the gateway's keys, purposes or statement, or of a document.
 
 use http::{HeaderMap, Method, Response, StatusCode, request::Parts};
 
@@ -227,6 +227,7 @@ async fn cached_copy(wanted: CachedKind, resource: &GatewayResource) -> Result<D
     match wanted {
         CachedKind::Keys => resource.keys().await,
         CachedKind::Purposes => resource.purposes().await,
+        CachedKind::Statement => resource.statement().await,
         CachedKind::Document(index) => resource.document(index).await,
     }
 }

@@ -19,6 +19,8 @@ pub enum CachedKind {
     Keys,
     /// The purposes that the gateway has opted in to.
     Purposes,
+    /// The signature of the gateway's identity over its keys.
+    Statement,
     /// The document at this index in the route's `documents`.
     Document(usize),
 }
@@ -49,6 +51,9 @@ impl RequestKind {
             _ if !route.serves_keys() => Err(Failure::WrongMethod { allow: "POST" }),
             Method::GET | Method::HEAD if Parameter::PURPOSES.is_in(head.uri.query()) => {
                 Ok(Self::Cached(CachedKind::Purposes))
+            }
+            Method::GET | Method::HEAD if Parameter::SIGNED_KEYS.is_in(head.uri.query()) => {
+                Ok(Self::Cached(CachedKind::Statement))
             }
             Method::GET | Method::HEAD => Ok(Self::Cached(CachedKind::Keys)),
             _ => Err(Failure::WrongMethod { allow: "GET, POST" }),

@@ -156,3 +156,39 @@ async fn whatever_http_allows_a_look_up_gives_the_keys_or_a_clear_error() {
         }
     }
 }
+
+#[tokio::test]
+async fn all_clients_get_one_statement_until_a_key_is_refused() {
+    let fetches = AtomicU32::new(0);
+    let gateway = Gateway::with_overrides(Wire::Http1, move |head, _| match head.uri.query() {
+        Some("signed_keys") => {
+            let statement = format!(r#"{{ "signature": "{}" }}"#, fetches.fetch_add(1, SeqCst));
+            Some(respond(200, whole(statement)).with("content-type", "text/html"))
+        }
+        _ => Some(respond(400, whole("unknown key"))),
+    })
+    .await;
+    let relay = Relay::before(&gateway, "").await;
+    for expected in [r#"{ "signature": "0" }"#, r#"{ "signature": "1" }"#] {
+        for client in 1..=5 {
+            let reply = relay.ask_from(client, get("/?signed_keys&own=mark")).await;
+            assert_eq!(reply.is_ok(expected).header("content-type"), "application/json");
+        }
+        assert_eq!(relay.ask(post("/", "x")).await.status, 400);
+    }
+    assert_eq!((gateway.count("signed_keys"), gateway.count("mark")), (2, 0));
+}
+
+#[tokio::test]
+async fn a_gateway_without_a_statement_gives_all_clients_a_404_from_one_fetch() {
+    for (status, body) in [(200, KEYS), (200, "{}"), (400, "what?"), (404, "")] {
+        let gateway =
+            Gateway::with_overrides(Wire::Http1, move |_, _| Some(respond(status, whole(body))));
+        let gateway = gateway.await;
+        let relay = Relay::before(&gateway, "").await;
+        for client in 1..=3 {
+            relay.ask_from(client, get("/?signed_keys")).await.is_problem(404, "no_statement");
+        }
+        assert_eq!(gateway.count("signed_keys"), 1);
+    }
+}
