@@ -76,6 +76,7 @@ const LIMITS: Section = Section {
         value("max_connections", "How many client connections may be open."),
         value("max_connections_per_client", "How many connections one client may have open."),
         MAX_IN_FLIGHT,
+        MAX_IN_FLIGHT_PER_CLIENT,
         value("max_memory", "The bound on memory and socket buffers together."),
     ],
 };
@@ -237,8 +238,10 @@ const GOOGLE: Section = Section {
 
 // What a route may override. Misplaced, these keys are sent to the top level.
 
-const ROUTE_LIMITS: Section =
-    Section { home: LIMITS.home, keys: &[MAX_REQUEST_BODY, MAX_RESPONSE_BODY, MAX_IN_FLIGHT] };
+const ROUTE_LIMITS: Section = Section {
+    home: LIMITS.home,
+    keys: &[MAX_REQUEST_BODY, MAX_RESPONSE_BODY, MAX_IN_FLIGHT, MAX_IN_FLIGHT_PER_CLIENT],
+};
 const ROUTE_TIMEOUTS: Section =
     Section { home: TIMEOUTS.home, keys: &[CONNECT, RESPONSE_HEAD, BODY_IDLE] };
 const ROUTE_RATE_LIMIT: Section = Section { home: RATE_LIMIT.home, keys: &[PER_CLIENT, PER_ROUTE] };
@@ -249,6 +252,10 @@ const MAX_REQUEST_BODY: Key = value("max_request_body", "The largest request bod
 const MAX_RESPONSE_BODY: Key = value("max_response_body", "The largest answer body, like 64MiB.");
 const MAX_IN_FLIGHT: Key =
     value("max_in_flight", "How many requests and tunnels a route may have under way.");
+const MAX_IN_FLIGHT_PER_CLIENT: Key = value(
+    "max_in_flight_per_client",
+    "How many of one client's requests may be at a route's gateway at once, or `off`.",
+);
 const CONNECT: Key =
     value("connect", "How long the relay may take to reach the gateway, DNS and TLS included.");
 const RESPONSE_HEAD: Key =

@@ -13,6 +13,7 @@ pub const DEFAULT: RouteLimits = RouteLimits {
     max_request_body: 8 << 20,
     max_response_body: 64 << 20,
     max_in_flight: 4096,
+    max_in_flight_per_client: None,
     response_head: Duration::from_secs(180),
     body_idle: Duration::from_secs(60),
     per_client: Some(Rate {
@@ -22,6 +23,10 @@ pub const DEFAULT: RouteLimits = RouteLimits {
     }),
     per_route: None,
 };
+
+/// The default `max_in_flight_per_client` of a mint's route that has a `per_client` rate. Without
+/// that rate, one address is likely to be a crowd.
+pub const PER_CLIENT_AT_A_MINT: usize = 8;
 
 /// The longest that an empty bucket may take to refill. The limiter counts nanoseconds in 64 bits.
 const MAX_REFILL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -41,11 +46,20 @@ pub fn read(parent: &Node, inherited: RouteLimits) -> RouteLimits {
         max_request_body: size("max_request_body").unwrap_or(inherited.max_request_body),
         max_response_body: size("max_response_body").unwrap_or(inherited.max_response_body),
         max_in_flight: count("max_in_flight").unwrap_or(inherited.max_in_flight),
+        max_in_flight_per_client: if is_off(&per_client_node(parent)) {
+            None
+        } else {
+            per_client_node(parent).parse(units::count).or(inherited.max_in_flight_per_client)
+        },
         response_head: time("response_head").unwrap_or(inherited.response_head),
         body_idle: time("body_idle").unwrap_or(inherited.body_idle),
         per_client: rate("per_client", inherited.per_client),
         per_route: rate("per_route", inherited.per_route),
     }
+}
+
+pub fn per_client_node<'a>(parent: &Node<'a>) -> Node<'a> {
+    parent.get("limits").get("max_in_flight_per_client")
 }
 
 /// Like [`Node::section`] for `rate_limit`, which may also be `off` as a whole.

@@ -18,6 +18,8 @@ use crate::wire::url::Host;
 /// What routes take from the top level.
 pub struct Inherited<'a> {
     pub limits: RouteLimits,
+    /// Whether the top level has `max_in_flight_per_client`, whose default depends on the route.
+    pub is_per_client_written: bool,
     pub transport: &'a Transport,
     /// The transport to discovered gateways.
     pub learned: &'a Transport,
@@ -83,7 +85,7 @@ fn read(node: &Node, inherited: &Inherited) -> Option<Route> {
     let path_node = node.get("path");
     let path = if path_node.is_set() { path_node.parse(paths::route) } else { Some(String::new()) };
     let name = node.get("name").parse(name);
-    let limits = limits::read(node, inherited.limits);
+    let limits = read_limits(node, inherited);
 
     let mut credentials = credentials::read(node, inherited.client_ip_header);
     let mut written = gateway::transport(node, inherited.transport);
@@ -104,6 +106,15 @@ fn read(node: &Node, inherited: &Inherited) -> Option<Route> {
         forward_response_headers: forwarded.response,
         limits,
     })
+}
+
+fn read_limits(node: &Node, inherited: &Inherited) -> RouteLimits {
+    let mut limits = limits::read(node, inherited.limits);
+    let is_written = inherited.is_per_client_written || limits::per_client_node(node).is_set();
+    if !is_written && node.get("mint").is_set() && limits.per_client.is_some() {
+        limits.max_in_flight_per_client = Some(limits::PER_CLIENT_AT_A_MINT);
+    }
+    limits
 }
 
 /// Takes `user-agent` out of the route's `headers`, since it does not count as a credential.

@@ -136,6 +136,8 @@ pub struct RouteLimits {
     pub max_request_body: u64,
     pub max_response_body: u64,
     pub max_in_flight: usize,
+    /// `None` if a client may have as many as its share of `max_in_flight`.
+    pub max_in_flight_per_client: Option<usize>,
     pub response_head: Duration,
     pub body_idle: Duration,
     pub per_client: Option<Rate>,

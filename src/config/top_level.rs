@@ -97,6 +97,7 @@ fn relay(root: &Node, listeners: &[Listener], trusted_proxies: Vec<IpNet>) -> Re
     }
     let inherited = route::Inherited {
         limits,
+        is_per_client_written: limits::per_client_node(root).is_set(),
         transport: &transport,
         learned: &learned,
         client_ip_header: &clients.client_ip_header,

@@ -102,6 +102,13 @@ impl Failure {
                 label: "rate_limited",
                 title: "Too many requests; see the Retry-After header",
             },
+            Self::ClientInFlightLimit => Description {
+                status: StatusCode::SERVICE_UNAVAILABLE,
+                proxy_error: "connection_limit_reached",
+                label: "client_in_flight_limit",
+                title: "Your address has too many requests under way; the gateway has not seen \
+                        this one",
+            },
             Self::HeadTooLarge => Description {
                 status: StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
                 proxy_error: "http_request_error",

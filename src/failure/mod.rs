@@ -26,6 +26,7 @@ pub enum Failure {
     RequestTooLarge,
     WrongType,
     RateLimited { limit: RateScope, wait: Duration },
+    ClientInFlightLimit,
     HeadTooLarge,
 
     // The doing of another server, or of the path to it.
@@ -92,6 +93,7 @@ impl Failure {
         match self {
             Failure::RateLimited { wait, .. } => Some(wait),
             Failure::InFlightLimit
+            | Failure::ClientInFlightLimit
             | Failure::ProbeLimit
             | Failure::MemoryShort
             | Failure::DescriptorsShort

@@ -24,6 +24,7 @@ use crate::{
     config::{HEALTH_PATH, POLICY_PATH},
     failure::Failure,
     gateway::{Document, GatewayResource},
+    limit::Turn,
     telemetry::Outcome,
     wire::progress::Stage,
 };
@@ -53,6 +54,7 @@ struct Checked<'a> {
     target: Target<'a>,
     kind: RequestKind,
     permit: RoutePermit,
+    turn: Option<Turn>,
 }
 
 impl Relay {
@@ -81,7 +83,7 @@ impl Relay {
         if checked.is_err() {
             context.claim.withdraw();
         }
-        let Checked { target, kind, permit } = match checked {
+        let Checked { target, kind, permit, turn } = match checked {
             Ok(checked) => checked,
             Err(failure) if prefers_front_page(head, failure) => {
                 return Admission::Answered(responder.answer(self.front_page(head, &context)));
@@ -92,7 +94,7 @@ impl Relay {
         let wanted = match kind {
             RequestKind::Forward(head) => {
                 let route = target.route.clone();
-                return Admission::Forward(Exchange { route, head, permit, responder });
+                return Admission::Forward(Exchange { route, head, permit, turn, responder });
             }
             RequestKind::Tunnel(kind) => {
                 progress.set_stage(Stage::Tunnel);
@@ -167,13 +169,20 @@ impl Relay {
         }
 
         let request = context.claim.admit(Holder::from(client), context.declared_length)?;
+        // It waits with its reservation, which bounds how many do, but with no place on the route.
+        let turn = match (&route.turns, &kind) {
+            (Some(turns), RequestKind::Forward(_)) => {
+                Some(Box::pin(turns.wait(request.client.client)).await?)
+            }
+            _ => None,
+        };
         let permit = route.permit(target.origin.as_ref(), &request).await?;
         let sharing = match kind {
             RequestKind::Tunnel(_) => 1,
             _ => permit.resource.endpoint.upstream.max_streams(),
         };
         request.take_descriptor(sharing)?;
-        Ok(Checked { target, kind, permit })
+        Ok(Checked { target, kind, permit, turn })
     }
 
     fn front_page(

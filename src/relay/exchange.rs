@@ -6,11 +6,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use http::{HeaderMap, Method, Response};
+use http::Response;
 use tokio::time::{Instant, sleep_until};
 
 use super::{
     ResponseBody,
+    delivery::{self, Lasting},
     gateway_body::GatewayBody,
     headers::{self, ForwardedHead},
     local::Responder,
@@ -19,11 +20,11 @@ use super::{
 use crate::{
     config::RouteLimits,
     failure::{Failure, UpstreamError},
+    limit::Turn,
     telemetry::{
         AnswerHead, Credentials,
         health::{ORDINARY_LENGTH, Shape},
     },
-    upstream::{Download, Upload},
     wire::{
         body::IncomingBody,
         progress::{Progress, Snapshot, UploadState},
@@ -38,6 +39,8 @@ pub struct Exchange {
     pub(super) route: Arc<Route>,
     pub(super) head: ForwardedHead,
     pub(super) permit: RoutePermit,
+    /// `None` on a route with no `max_in_flight_per_client`.
+    pub(super) turn: Option<Turn>,
     pub(super) responder: Responder,
 }
 
@@ -46,13 +49,19 @@ impl Exchange {
     pub async fn run(mut self, body: IncomingBody, progress: &Progress) -> Response<ResponseBody> {
         self.responder.outcome.enter_flight();
         self.responder.outcome.is_forwarded = true;
+        let turn = self.turn.take();
         let limits = &self.route.limits;
         let started = progress.restart(limits.body_idle);
+        let sending = async {
+            let Self { route, head, permit, .. } = &self;
+            match turn {
+                Some(turn) => Lasting::new(route, head, permit, turn, body, progress).await,
+                None => delivery::send(route, head, permit, body, progress).await,
+            }
+        };
         let answered = tokio::select! {
             biased;
-            answered = self.send(body, progress) => {
-                answered.map_err(|failure| progress.blame(failure))
-            }
+            answered = sending => answered.map_err(|failure| progress.blame(failure)),
             failure = progress.given_up() => Err(failure),
             failure = overdue(progress, started, limits) => Err(failure),
         };
@@ -85,32 +94,6 @@ impl Exchange {
     /// Answers with `failure` in place of the gateway's answer.
     pub fn refuse(self, failure: Failure) -> Response<ResponseBody> {
         self.responder.answer(Err(failure))
-    }
-
-    async fn send(
-        &self,
-        body: IncomingBody,
-        progress: &Progress,
-    ) -> Result<Response<Download>, Failure> {
-        let limits = &self.route.limits;
-        let mut upload = Upload::new(body, limits.max_request_body, progress.clone());
-        upload.held = Some(self.permit.places.clone());
-        if self.head.is_chunked() {
-            upload.await_first_piece().await?;
-        } else {
-            upload.gather().await?;
-        }
-
-        let length = upload.length();
-        let add_headers = |headers: &mut HeaderMap| self.head.write_to(headers, length);
-        let endpoint = &self.permit.resource.endpoint;
-        let response = endpoint.send(&Method::POST, add_headers, upload).await?;
-
-        let declared_length = response.body().body.declared_length();
-        if declared_length.is_some_and(|length| length > limits.max_response_body) {
-            return Err(UpstreamError::ResponseTooLarge.into());
-        }
-        Ok(response)
     }
 }
 

@@ -30,6 +30,7 @@ const MAX_FORWARDED_BYTES: usize = 7 * 1024;
 const MAX_FORWARDED_FIELDS: usize = 32;
 
 /// All that is kept of a client's request head. The outgoing head is made from this alone.
+#[derive(Clone)]
 pub struct ForwardedHead {
     kind: MessageKind,
     /// The fields that the operator listed in `forward_request_headers`; usually there are none.

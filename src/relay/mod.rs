@@ -3,6 +3,7 @@
 mod admission;
 mod cors;
 mod date;
+mod delivery;
 mod exchange;
 mod front_page;
 mod gateway_body;

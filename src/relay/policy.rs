@@ -101,6 +101,7 @@ fn limits(limits: &RouteLimits) -> Value {
         "max_request_body": limits.max_request_body,
         "max_response_body": limits.max_response_body,
         "max_in_flight": limits.max_in_flight,
+        "max_in_flight_per_client": limits.max_in_flight_per_client,
         "response_head_seconds": limits.response_head.as_secs_f64(),
         "body_idle_seconds": limits.body_idle.as_secs_f64(),
         "per_client": limits.per_client.map(rate),

@@ -10,7 +10,7 @@ use crate::{
     config::{self, Location, RouteLimits},
     failure::Failure,
     gateway::{Discovery, Gateway, GatewayResource},
-    limit::{Buckets, RateLimits},
+    limit::{Buckets, RateLimits, Turns},
     telemetry::RouteTelemetry,
     upstream::Pools,
     wire::url::{Origin, Url},
@@ -29,6 +29,8 @@ pub struct Route {
     /// The fields of an answer that a web page may read; `None` if they are the usual ones.
     pub exposed_headers: Option<HeaderValue>,
     pub telemetry: Arc<RouteTelemetry>,
+    /// `None` if `max_in_flight_per_client` is off.
+    pub turns: Option<Arc<Turns>>,
     in_flight: Shares,
 }
 
@@ -40,6 +42,7 @@ pub enum Destination {
 }
 
 /// The right to use a gateway. The request counts as in flight for as long as this is held.
+#[derive(Clone)]
 pub struct RoutePermit {
     pub resource: Arc<GatewayResource>,
     pub places: Arc<Places>,
@@ -83,6 +86,7 @@ impl Route {
             forward_response_headers: Vec::new(),
             exposed_headers: None,
             telemetry: RouteTelemetry::new(name),
+            turns: limits.max_in_flight_per_client.map(|per_client| turns_for(per_client, old)),
             in_flight: old.map(|old| old.in_flight.clone()).unwrap_or_default(),
         }
     }
@@ -163,6 +167,14 @@ impl Route {
             }
             Location::Mint(_) => true,
         }
+    }
+}
+
+/// The turns of `old` if their number is unchanged, and otherwise new ones.
+fn turns_for(per_client: usize, old: Option<&Route>) -> Arc<Turns> {
+    match old.and_then(|old| old.turns.as_ref()) {
+        Some(turns) if turns.per_client == per_client => turns.clone(),
+        _ => Turns::new(per_client),
     }
 }
 

@@ -146,6 +146,7 @@ impl Blame {
             // The relay asks a mint only questions of its own.
             Failure::Mint(_) | Failure::MintWithoutOhttp => Some(Self::Route),
             Failure::NoCredentials | Failure::NotOptedIn => Some(Self::Route),
+            Failure::ClientInFlightLimit => None,
             _ if failure.describe().status.is_server_error() => Some(Self::Unknown),
             _ => None,
         }

@@ -54,6 +54,7 @@ mod shipped_configs;
 mod shutdown;
 mod status;
 mod tunnels;
+mod turns;
 mod upgrade;
 #[cfg(feature = "ends")]
 mod wrap;
