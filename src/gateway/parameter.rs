@@ -1,5 +1,9 @@
 //! The query parameters that mean something to a relay or a gateway.
 
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
 use crate::wire::url::Url;
 
 #[derive(Clone, Copy)]
@@ -12,9 +16,17 @@ impl Parameter {
     pub const PURPOSES: Self = Self { name: "allowed_purposes" };
     /// Asks for a gateway's signed statement in place of its keys.
     pub const SIGNED_KEYS: Self = Self { name: "signed_keys" };
+    /// Tells a relay which of the mints under one name a wallet URL means.
+    pub const MINT_PATH: Self = Self { name: "mint_path" };
 
     pub fn is_in(self, query: Option<&str>) -> bool {
         query.is_some_and(|query| query.split('&').any(|pair| self.names(pair)))
+    }
+
+    /// Its first value in `query`, decoded.
+    pub fn value_in(self, query: Option<&str>) -> Option<Cow<'_, str>> {
+        let pair = query?.split('&').find(|pair| self.names(pair))?;
+        Some(percent_decode_str(pair.split_once('=')?.1).decode_utf8_lossy())
     }
 
     /// `url` with this parameter once, and with no value. Other parameters stay.

@@ -143,6 +143,12 @@ impl Route {
         self.gateway().is_some_and(|gateway| gateway.settings.location.url().origin == *origin)
     }
 
+    /// The path of the route's mint, with no slash at its end; `None` if it names a gateway.
+    pub fn mint_path(&self) -> Option<&str> {
+        let Location::Mint(mint) = &self.gateway()?.settings.location else { return None };
+        Some(mint.path().trim_end_matches('/'))
+    }
+
     /// Whether a wallet can name the route by an origin alone, without the route's path. Only such
     /// a route has tunnels.
     pub fn has_bare_wallet_url(&self) -> bool {

@@ -3,7 +3,8 @@
 //! Most requests name a route, or one of its documents, by host and path. A wallet may instead name
 //! the origin of a gateway or mint, in a wallet URL or a `CONNECT`. Routes that the operator
 //! *wrote* for that origin come first, then routes whose mint named it as its gateway (it was
-//! *learned*), and last discovery.
+//! *learned*), and last discovery. Where several mints share the origin, a wallet may add the path
+//! of the one that it means. That only chooses among the operator's routes.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -17,7 +18,7 @@ use super::{
 use crate::{
     config::{DISCOVERED_ROUTE, Location, RelaySettings},
     failure::Failure,
-    gateway::{Discovery, Gateway},
+    gateway::{Discovery, Gateway, Parameter},
     limit::Buckets,
     upstream::Pools,
     wire::url::Origin,
@@ -102,7 +103,8 @@ impl RouteTable {
             return Ok(Target { route, origin: None, document: *document });
         }
         let (path, origin) = wallet_url::split(head.uri.path())?;
-        let route = self.by_wallet_url(&host(), path, &origin)?;
+        let mint_path = Parameter::MINT_PATH.value_in(head.uri.query());
+        let route = self.by_wallet_url(&host(), path, &origin, mint_path.as_deref())?;
         Ok(Target::by_origin(route, origin))
     }
 
@@ -140,6 +142,7 @@ impl RouteTable {
         host: &str,
         path: &str,
         origin: &Origin,
+        mint_path: Option<&str>,
     ) -> Result<&Arc<Route>, Failure> {
         let at_path = self.by_path(host, path);
         let matching =
@@ -152,7 +155,7 @@ impl RouteTable {
             return matching.ok_or(Failure::NotAllowed);
         }
         let configured = self
-            .written_for(Some(host), origin)
+            .written_for(Some(host), origin, mint_path)
             .or(matching)
             .or_else(|| self.learned_for(Some(host), origin));
         match configured {
@@ -186,13 +189,23 @@ impl RouteTable {
 
     /// What the operator wrote outranks what any mint says.
     fn configured_for(&self, origin: &Origin) -> Option<&Arc<Route>> {
-        self.written_for(None, origin).or_else(|| self.learned_for(None, origin))
+        self.written_for(None, origin, None).or_else(|| self.learned_for(None, origin))
     }
 
-    fn written_for(&self, host: Option<&str>, origin: &Origin) -> Option<&Arc<Route>> {
+    fn written_for(
+        &self,
+        host: Option<&str>,
+        origin: &Origin,
+        mint_path: Option<&str>,
+    ) -> Option<&Arc<Route>> {
         let routes = self.written_origins.get(origin)?.iter().filter(|route| route.serves(host));
-        // `false` sorts first: prefer a route whose gateway is there, then one that names its host.
-        routes.min_by_key(|route| (!route.leads_to(origin), route.host.is_none()))
+        // `false` sorts first: prefer the mint that was named, then a route whose gateway is there,
+        // then one that names its host, and then the mint that has no path.
+        routes.min_by_key(|route| {
+            let is_named = mint_path.is_some() && route.mint_path() == mint_path;
+            let is_at_root = route.mint_path() == Some("");
+            (!is_named, !route.leads_to(origin), route.host.is_none(), !is_at_root)
+        })
     }
 
     fn learned_for(&self, host: Option<&str>, origin: &Origin) -> Option<&Arc<Route>> {

@@ -302,3 +302,32 @@ async fn a_mint_cannot_claim_the_origin_of_the_route_at_the_root() {
     relay.ask(post(&gateway.wallet_url(), "x")).await.is_ok("x");
     assert_eq!(gateway.last().line, "POST /custom");
 }
+
+#[tokio::test]
+async fn each_mint_under_one_name_is_reached_at_its_own_gateway() {
+    let mut gateways = Vec::new();
+    for path in ["/a", "/b&c", ""] {
+        gateways.push((path, Gateway::echo(Wire::Http1Tls).await));
+    }
+    let named: Vec<_> = gateways.iter().map(|(path, gateway)| (*path, gateway.origin())).collect();
+    let mints = Gateway::with_overrides(Wire::Http1, move |head, _| {
+        let path = head.uri.path().strip_suffix("/v1/info")?;
+        let (_, gateway_url) = named.iter().find(|(own, _)| *own == path)?;
+        let info = json!({ "nuts": { "26": { "gateway_url": gateway_url } } });
+        Some(respond(200, whole(info.to_string())))
+    })
+    .await;
+    let mut routes = String::new();
+    for (index, (path, _)) in gateways.iter().enumerate() {
+        routes += &format!("{{path: /{index}, mint: '{}{path}'}},", mints.origin());
+    }
+    let relay = Relay::start(&format!("routes: [{routes}]\n{ALLOW_LOOPBACK}")).await;
+    for (query, index) in
+        [("?mint_path=%2Fa", 0), ("?mint_path=%2Fb%26c", 1), ("", 2), ("?mint_path=%2Fother", 2)]
+    {
+        let (_, gateway) = &gateways[index];
+        let before = gateway.count("POST");
+        relay.ask(post(&format!("{}{query}", mints.wallet_url()), "x")).await.is_ok("x");
+        assert_eq!((gateway.count("POST"), gateway.count("mint_path")), (before + 1, 0), "{query}");
+    }
+}
