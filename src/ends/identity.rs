@@ -24,7 +24,7 @@ pub struct Identity([u8; 32]);
 /// The private half, which stays in the gateway's state folder.
 pub struct SigningKey(Ed25519KeyPair);
 
-/// Why an entry does not vouch for a key.
+/// Why a statement, or an entry in an info, does not vouch for a key.
 #[derive(Debug, PartialEq)]
 pub enum NotCovered {
     /// It has no signature, or not one of this identity.
@@ -34,7 +34,7 @@ pub enum NotCovered {
 }
 
 /// What is signed.
-struct Statement {
+struct Signed {
     expires: Time,
     key_hashes: Vec<Vec<u8>>,
 }
@@ -50,15 +50,27 @@ impl SigningKey {
 
     /// The OHTTP entry for a mint's info, which vouches for `key_configs` until `expires`.
     pub fn entry(&self, key_configs: &[Vec<u8>], expires: Time) -> Value {
+        let mut entry = self.sign(key_configs, expires);
+        entry["supported"] = true.into();
+        entry
+    }
+
+    /// The same signature as a document of its own, with the keys that are `published`.
+    pub fn statement(&self, key_configs: &[Vec<u8>], expires: Time, published: &[u8]) -> Value {
+        let mut statement = self.sign(key_configs, expires);
+        statement["key_configs"] = hex::encode(published).into();
+        statement
+    }
+
+    fn sign(&self, key_configs: &[Vec<u8>], expires: Time) -> Value {
         let key_hashes = key_configs.iter().map(|config| hash(config)).collect();
-        let statement = Statement { expires, key_hashes };
-        let keys: Vec<String> = statement.key_hashes.iter().map(hex::encode).collect();
+        let signed = Signed { expires, key_hashes };
+        let keys: Vec<String> = signed.key_hashes.iter().map(hex::encode).collect();
         json!({
-            "supported": true,
             "identity": self.identity().to_string(),
             "keys": keys,
             "expires": expires,
-            "signature": hex::encode(self.0.sign(&statement.message())),
+            "signature": hex::encode(self.0.sign(&signed.message())),
         })
     }
 }
@@ -75,26 +87,26 @@ impl Identity {
 
     /// Whether this identity vouches for `key_config` in `entry`, and if so until when.
     pub fn covers(&self, entry: &Value, key_config: &[u8], now: Time) -> Result<Time, NotCovered> {
-        let statement = self.signed_statement(entry).ok_or(NotCovered::Unsigned)?;
-        if now >= statement.expires {
+        let signed = self.signed_part(entry).ok_or(NotCovered::Unsigned)?;
+        if now >= signed.expires {
             return Err(NotCovered::Expired);
         }
-        if !statement.key_hashes.contains(&hash(key_config)) {
+        if !signed.key_hashes.contains(&hash(key_config)) {
             return Err(NotCovered::OtherKeys);
         }
-        Ok(statement.expires)
+        Ok(signed.expires)
     }
 
-    fn signed_statement(&self, entry: &Value) -> Option<Statement> {
+    fn signed_part(&self, entry: &Value) -> Option<Signed> {
         let mut key_hashes = Vec::new();
         for key in entry["keys"].as_array()? {
             // The length is fixed, or signed bytes could be divided into other hashes.
             key_hashes.push(<[u8; 32]>::from_hex(key.as_str()?).ok()?.to_vec());
         }
-        let statement = Statement { expires: entry["expires"].as_u64()?, key_hashes };
+        let signed = Signed { expires: entry["expires"].as_u64()?, key_hashes };
         let signature = hex::decode(entry["signature"].as_str()?).ok()?;
-        UnparsedPublicKey::new(&ED25519, self.0).verify(&statement.message(), &signature).ok()?;
-        Some(statement)
+        UnparsedPublicKey::new(&ED25519, self.0).verify(&signed.message(), &signature).ok()?;
+        Some(signed)
     }
 }
 
@@ -104,7 +116,7 @@ impl fmt::Display for Identity {
     }
 }
 
-impl Statement {
+impl Signed {
     fn message(&self) -> Vec<u8> {
         [CONTEXT, &self.expires.to_be_bytes(), &self.key_hashes.concat()].concat()
     }
@@ -120,12 +132,14 @@ mod tests {
     use crate::ends::vectors::{bytes, vectors};
 
     #[test]
-    fn the_entry_is_that_of_the_vectors() {
+    fn the_entry_and_the_statement_are_those_of_the_vectors() {
         let vector = vectors("identity");
         let key = SigningKey::from_seed(&bytes(&vector["seed"]).try_into().unwrap()).unwrap();
         let configs: Vec<_> = vector["key_configs"].as_array().unwrap().iter().map(bytes).collect();
         let expires = vector["entry"]["expires"].as_u64().unwrap();
         assert_eq!(key.entry(&configs, expires), vector["entry"]);
+        let published = bytes(&vector["statement"]["key_configs"]);
+        assert_eq!(key.statement(&configs, expires, &published), vector["statement"]);
     }
 
     #[test]

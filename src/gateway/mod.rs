@@ -20,7 +20,7 @@ pub use configured::Gateway;
 pub use discovery::Discovery;
 pub use documents::Document;
 #[cfg(feature = "ends")]
-pub use documents::KEYS_TYPE;
+pub use documents::{KEYS_TYPE, STATEMENT_TYPE};
 pub use endpoint::Endpoint;
 pub use parameter::Parameter;
 pub use resource::GatewayResource;

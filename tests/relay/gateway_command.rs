@@ -176,6 +176,23 @@ async fn the_identity_outlasts_the_keys_and_signs_those_that_are_accepted() {
 }
 
 #[tokio::test]
+async fn the_statement_is_the_infos_entry_with_the_published_keys() {
+    let mint = mock_mint().await;
+    for style in ["rfc", "cdk"] {
+        let flags = format!("--key-style {style}");
+        let gateway = start_gateway(Folder::new(), &mint.origin(), &flags).await;
+        // The two differ if an hour begins between them.
+        until(async || {
+            let mut expected = gateway.ask(get("/v1/info")).await.json()["nuts"]["26"].take();
+            expected.as_object_mut().unwrap().remove("supported");
+            expected["key_configs"] = hex::encode(keys(&gateway).await).into();
+            gateway.ask(get(&format!("{WELL_KNOWN}?signed_keys"))).await.json() == expected
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
 async fn a_request_reaches_its_own_mint_or_none() {
     let mint = mock_mint().await;
     let mut first = start_gateway(Folder::new(), &mint.origin(), "").await;

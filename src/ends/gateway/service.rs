@@ -31,11 +31,11 @@ use crate::{
     client_id::Peer,
     config::CASHU_PURPOSE,
     ends::{
-        date::{self, HOUR},
+        date::{self, HOUR, MINUTE, Time},
         http_server::{cashu_error, response},
     },
     failure::Failure,
-    gateway::{KEYS_TYPE, Parameter, purposes},
+    gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, purposes},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     telemetry::log::Throttle,
     wire::{is_media_type, url::WELL_KNOWN_GATEWAY},
@@ -44,6 +44,9 @@ use crate::{
 /// A padded mebibyte, and its encapsulation.
 const MAX_REQUEST: usize = 1025 * 1024;
 const BODY_TIME: Duration = Duration::from_secs(30);
+/// How long a relay may keep the statement, in seconds. It is short, because no refused key tells a
+/// relay when only the identity has been restored from a backup.
+const STATEMENT_CACHE_FOR: u64 = 5 * MINUTE;
 /// How long the signature over the keys counts, in seconds.
 const SIGNED_FOR: u64 = 24 * HOUR;
 
@@ -115,18 +118,27 @@ impl Service {
         }
     }
 
-    /// The keys, or the purposes if `query` asks for those.
+    /// The keys, unless `query` asks for the purposes or the statement.
     fn document(&self, query: Option<&str>) -> Response<Bytes> {
-        let mut response = if Parameter::PURPOSES.is_in(query) {
+        let published = self.state.keys.published(self.style, date::now());
+        let (media_type, body, max_age) = if Parameter::PURPOSES.is_in(query) {
             let list = [&[CASHU_PURPOSE.len() as u8], CASHU_PURPOSE.as_bytes()].concat();
-            response(StatusCode::OK, purposes::MEDIA_TYPE, list)
+            (purposes::MEDIA_TYPE, list, CACHE_FOR)
+        } else if Parameter::SIGNED_KEYS.is_in(query) {
+            (STATEMENT_TYPE, self.statement(&published).into_bytes(), STATEMENT_CACHE_FOR)
         } else {
-            response(StatusCode::OK, KEYS_TYPE, self.state.keys.published(self.style, date::now()))
+            (KEYS_TYPE, published, CACHE_FOR)
         };
-        if let Ok(max_age) = format!("max-age={CACHE_FOR}").parse() {
+        let mut response = response(StatusCode::OK, media_type, body);
+        if let Ok(max_age) = format!("max-age={max_age}").parse() {
             response.headers_mut().insert(CACHE_CONTROL, max_age);
         }
         response
+    }
+
+    fn statement(&self, published: &[u8]) -> String {
+        let accepted = self.state.keys.accepted_configs();
+        self.state.signing_key.statement(&accepted, signed_until(), published).to_string()
     }
 
     /// The info for the mint's front. It offers OHTTP only under a path that is served.
@@ -148,9 +160,8 @@ impl Service {
     /// The mint's info, with the identity's signature over the keys.
     pub(super) async fn info_with_entry(&self) -> Result<Response<Bytes>, Failure> {
         let info = self.info.get().await?;
-        // On the hour, so that all wallets get the same entry.
-        let expires = date::now().next_multiple_of(HOUR) + SIGNED_FOR;
-        let entry = self.state.signing_key.entry(&self.state.keys.accepted_configs(), expires);
+        let accepted = self.state.keys.accepted_configs();
+        let entry = self.state.signing_key.entry(&accepted, signed_until());
         Ok(info.response(Some(&entry)))
     }
 
@@ -188,6 +199,11 @@ impl Service {
         let answer = answering.await.map_err(|_| Refusal::AnswerUnusable)??;
         Ok(response(StatusCode::OK, RESPONSE_TYPE, answer))
     }
+}
+
+/// On the hour, so that all wallets get the same signature.
+fn signed_until() -> Time {
+    date::now().next_multiple_of(HOUR) + SIGNED_FOR
 }
 
 async fn read(mut body: Incoming, seat: &Seat) -> Result<Vec<u8>, Refusal> {
