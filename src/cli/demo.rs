@@ -14,7 +14,7 @@ use crate::{
     ends::{
         date,
         encapsulation::PublicKey,
-        gateway::{KeyStyle, Limits, Mint, Server, Service, State},
+        gateway::{Mint, Server, Service, Settings, State},
         message,
         toy_mint::{self, Record},
     },
@@ -88,7 +88,7 @@ async fn start_gateway() -> Result<TappedGateway, Box<dyn StdError>> {
     let (mint, sent_to_mint) = toy_mint::tap(toy_mint::start().await?).await?;
     let mint = Mint::new(Url::parse(&format!("http://{mint}"))?, Vec::new())?;
     let state = State::open(None, date::now())?;
-    let server = Server::new(Service::new(mint, state, KeyStyle::Rfc, Limits::default()));
+    let server = Server::new(Service::new(mint, state, Settings::default()));
     let listener = TcpListener::bind(ANY_PORT).await?;
     let (address, received) = toy_mint::tap(listener.local_addr()?).await?;
     tokio::spawn(async move { server.accept(listener).await });

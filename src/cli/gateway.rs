@@ -21,7 +21,10 @@ use crate::{
     config::{LogFormat, Mistakes},
     ends::{
         date,
-        gateway::{Holdings, KeyStyle, Limits, Mint, Server, Service, State, StateLock, Stop},
+        gateway::{
+            Holdings, KeyStyle, Limits, Mint, Server, Service, Settings, State, StateLock, Stop,
+            api_path::{self, Api},
+        },
     },
     server::{self, Descriptors, Role, Upgrades},
     telemetry::log,
@@ -35,7 +38,7 @@ const EXAMPLE: &str = "\
 Example:
   oblivious-relay gateway --target http://127.0.0.1:3338 --state-dir keys
 
-Have the mint's TLS proxy send /.well-known/ohttp-gateway and /v1/info here.
+Have the mint's TLS proxy send /.well-known/ohttp-gateway here.
 Whoever runs this must not also run the relay.
 SIGUSR2 upgrades a running gateway to the binary that is now on disk, with no outage.";
 
@@ -48,6 +51,12 @@ pub struct Arguments {
     /// Where the identity and the keys are kept; back it up
     #[arg(long, value_name = "DIR")]
     state_dir: PathBuf,
+    /// The mint's URL as wallets know it; needed if that has a path which --target lacks
+    #[arg(long, value_name = "URL")]
+    mint_url: Option<String>,
+    /// A further part of the mint's API to let through, such as /v1/filters; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    allow_path: Vec<String>,
     /// Where to listen, with plain HTTP
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3339")]
     listen: SocketAddr,
@@ -73,25 +82,46 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<(), Error> {
     let extra_roots = flags::extra_roots(arguments.ca_file.as_deref())?;
-    let mint = Mint::new(target(&arguments.target)?, extra_roots);
+    let mint = Mint::new(mint_url("--target", &arguments.target)?, extra_roots);
     let mint = mint.map_err(|error| error.about("mint"))?;
+    let settings = settings(&arguments)?;
     log::start(LevelFilter::INFO, if arguments.json { LogFormat::Json } else { LogFormat::Text });
     // A core dump would hold the keys.
     let _ = rlimit::Resource::CORE.set(0, 0);
     let workers = std::thread::available_parallelism().map_or(1, usize::from);
-    block_on(workers, serve(arguments, mint))
+    block_on(workers, serve(arguments, mint, settings))
 }
 
-fn target(text: &str) -> Result<Url, Mistakes> {
-    let target = flags::url("--target", text)?;
-    if target.query().is_some() || target.path().trim_end_matches('/').ends_with("/v1") {
-        let fix = "write the mint's URL alone, with no /v1 and no query";
-        return Err(Mistakes::in_flag("--target", fix));
+fn settings(arguments: &Arguments) -> Result<Settings, Mistakes> {
+    let mut api = Api::default();
+    for prefix in &arguments.allow_path {
+        api.add(prefix).map_err(|fix| Mistakes::in_flag("--allow-path", fix))?;
     }
-    Ok(target)
+    Ok(Settings {
+        style: arguments.key_style,
+        limits: Limits { per_second: arguments.rate, in_flight: arguments.max_in_flight },
+        api,
+        mint_path: arguments.mint_url.as_deref().map(mint_path).transpose()?,
+    })
 }
 
-async fn serve(arguments: Arguments, mint: Mint) -> Result<(), Error> {
+fn mint_path(text: &str) -> Result<String, Mistakes> {
+    let path = api_path::normalise(mint_url("--mint-url", text)?.path());
+    path.ok_or_else(|| Mistakes::in_flag("--mint-url", "write its path with no encoded slash"))
+}
+
+fn mint_url(flag: &str, text: &str) -> Result<Url, Mistakes> {
+    let url = flags::url(flag, text)?;
+    if url.query().is_some() || url.path().trim_end_matches('/').ends_with("/v1") {
+        return Err(Mistakes::in_flag(
+            flag,
+            "write the mint's URL alone, with no /v1 and no query",
+        ));
+    }
+    Ok(url)
+}
+
+async fn serve(arguments: Arguments, mint: Mint, settings: Settings) -> Result<(), Error> {
     let mut signals = Signals::listen()?;
     let upgrades = Upgrades::listen()?;
     let mut descriptors = Descriptors::inherit()?;
@@ -110,8 +140,7 @@ async fn serve(arguments: Arguments, mint: Mint) -> Result<(), Error> {
     }
     tracing::info!(%address, "listening");
 
-    let limits = Limits { per_second: arguments.rate, in_flight: arguments.max_in_flight };
-    let server = Server::new(Service::new(mint, state, arguments.key_style, limits));
+    let server = Server::new(Service::new(mint, state, settings));
     descriptors.announce_ready(signals.next_stop()).await?;
     let stop = Stop::default();
     tokio::select! {

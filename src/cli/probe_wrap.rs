@@ -5,7 +5,7 @@ use rustls::pki_types::CertificateDer;
 use super::report::{Problem, Report};
 use crate::{
     ends::{
-        gateway::api_path::ApiPath,
+        gateway::api_path::{Api, ApiPath},
         wrap::{Identities, Relay, Trouble, TroubleKind, Verifier, mint_of},
     },
     relay::wallet_url,
@@ -20,9 +20,8 @@ pub async fn run(
     extra_roots: Vec<CertificateDer<'static>>,
     report: &mut Report,
 ) -> bool {
-    let (Some(_), Some(mint)) = (ApiPath::parse(target.path()), mint_of(target)) else {
-        return false;
-    };
+    let is_cashu = ApiPath::parse(target.path()).is_some_and(|path| Api::default().has(&path));
+    let (true, Some(mint)) = (is_cashu, mint_of(target)) else { return false };
     if !relay.origin.https && !relay.origin.host.is_loopback() {
         report.print("note: wrap was not tested; it needs the relay's https:// URL");
         return false;

@@ -211,6 +211,47 @@ async fn a_request_reaches_its_own_mint_or_none() {
 }
 
 #[tokio::test]
+async fn the_mints_path_is_the_written_one_and_otherwise_the_stored_one() {
+    let mint = mock_mint().await;
+    for (flags, own) in [
+        ("", "/Stored"),
+        ("--mint-url https://mint.example/Written/", "/Written"),
+        ("--mint-url https://mint.example", ""),
+    ] {
+        let folder = Folder::new();
+        std::fs::create_dir(folder.0.path().join("keys")).unwrap();
+        folder.write("keys/path", "/Stored\n");
+        let gateway = start_gateway(folder, &mint.origin(), flags).await;
+        gateway.ask(get("/Asked/v1/info")).await;
+        for path in ["/Stored", "/Written", "/Asked"] {
+            let swap = inner("POST", &format!("{path}/v1/swap"), "");
+            let (status, answer) = ask(&gateway, &swap).await;
+            assert_eq!(status == 200, path == own, "{path} with {flags}");
+            assert_eq!(contains(answer.content(), "--mint-url"), path != own);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_newer_part_of_the_api_is_let_through_by_the_flag_that_its_refusal_names() {
+    let mint = mock_mint().await;
+    let flags = "--allow-path /v1/filters --allow-path /v1/pol/";
+    let gateway = start_gateway(Folder::new(), &mint.origin(), flags).await;
+    for path in ["/v1/filters", "/v1/filters/7?a=b", "/v1/pol/x"] {
+        assert_eq!(ask(&gateway, &inner("GET", path, "")).await.0, 200);
+        assert_eq!(mint.count(&format!("GET {path}")), 1);
+    }
+    let (status, refusal) = ask(&gateway, &inner("GET", "/v1/conditions", "")).await;
+    assert!(status == 404 && contains(refusal.content(), "--allow-path"));
+
+    for prefix in ["/", "/v1", "filters", "/admin", "/Bitcoin/v1/filters", "/v1/*"] {
+        let command = format!("gateway --target {} --state-dir keys", mint.origin());
+        let refused = gateway.folder.run(&format!("{command} --allow-path {prefix}")).await;
+        refused.expect(2, &["--allow-path", "like /v1/filters"]);
+    }
+}
+
+#[tokio::test]
 async fn inner_messages_are_read_as_the_rfcs_say() {
     let mint = mock_mint().await;
     let gateway = start_gateway(Folder::new(), &mint.origin(), "").await;

@@ -23,9 +23,10 @@ const ACCEPTED_AFTER: u64 = 24 * HOUR;
 const MAX_CLOCK_STEP: u64 = HOUR;
 const FORMAT: u64 = 1;
 
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum KeyStyle {
     /// RFC 9458's list, with X25519
+    #[default]
     Rfc,
     /// One bare secp256k1 key, which is what the Cashu draft's client reads
     Cdk,

@@ -22,5 +22,5 @@ pub use admission::Limits;
 pub use keys::KeyStyle;
 pub use mint::Mint;
 pub use server::{Holdings, Server, Stop};
-pub use service::Service;
+pub use service::{Service, Settings};
 pub use state::{State, StateLock};

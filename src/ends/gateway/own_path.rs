@@ -2,8 +2,8 @@
 //! nothing of it.
 //!
 //! One name can have several mints but only one gateway, so a sealed request may be meant for a
-//! neighbour. The front tells which path is ours: it asks us for the info under that path alone,
-//! and every client reads the info before it seals anything.
+//! neighbour. Without `--mint-url`, a front that sends us the info tells which path is ours: it
+//! asks for the info under that path alone.
 
 use parking_lot::Mutex;
 
@@ -41,8 +41,7 @@ impl OwnPath {
         }
     }
 
-    /// Caddy matches paths in any case, so that is no difference here either.
-    pub fn is(&self, path: &str) -> bool {
-        self.learned.lock().as_ref().is_some_and(|learned| learned.eq_ignore_ascii_case(path))
+    pub fn get(&self) -> Option<String> {
+        self.learned.lock().clone()
     }
 }

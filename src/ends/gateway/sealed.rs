@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode, header::EXPECT};
 
 use super::{
-    api_path::{self, ApiPath},
+    api_path::{self, Api, ApiPath},
     journal::{Fingerprint, Recorded, Retention},
     refusal::Refusal,
     service::Service,
@@ -62,7 +62,7 @@ pub async fn answer(
     }
     service.admission.check(caller, Instant::now())?;
     let (plain, sealer) = service.state.keys.open_request(&sealed).ok_or(Refusal::NotOpened)?;
-    let call = Call::read(&plain);
+    let call = Call::read(&plain, &service.api);
     drop((sealed, plain));
 
     let served = match call {
@@ -83,7 +83,7 @@ pub async fn answer(
 
 impl Call {
     /// Refuses what would be refused whenever it came again.
-    fn read(plain: &[u8]) -> Result<Self, NotServed> {
+    fn read(plain: &[u8], api: &Api) -> Result<Self, NotServed> {
         let request = message::decode_request(plain).ok_or(NotServed::NotBinaryHttp)?;
         if Freshness::of(&request.headers, date::now()) == Freshness::Expired {
             return Err(NotServed::OutsideWindow);
@@ -94,7 +94,7 @@ impl Call {
         }
         let target = &request.path_and_query;
         let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-        let path = ApiPath::parse(path).ok_or(NotServed::NotApi)?;
+        let path = ApiPath::parse(path).filter(|path| api.has(path)).ok_or(NotServed::NotApi)?;
         if request.method != Method::GET && request.method != Method::POST {
             return Err(NotServed::WrongMethod);
         }
@@ -195,11 +195,13 @@ impl NotServed {
             }
             Self::NotApi => cashu_error(
                 StatusCode::NOT_FOUND,
-                "This gateway passes on only the Cashu API, under /v1.",
+                "This gateway does not pass this path on; its operator can let a further part of \
+                 the API under /v1 through with --allow-path.",
             ),
             Self::OtherMint => cashu_error(
                 StatusCode::NOT_FOUND,
-                "This gateway belongs to a mint at another path under the same name.",
+                "This gateway knows no mint at this path; if it is its mint's, the operator must \
+                 name it with --mint-url.",
             ),
             Self::Mint(failure) => cashu_error(failure.describe().status, &format!("{failure}.")),
         }

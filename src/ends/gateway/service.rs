@@ -16,7 +16,7 @@ use tokio_util::task::TaskTracker;
 
 use super::{
     admission::{Admission, Limits},
-    api_path::{self, ApiPath},
+    api_path::{self, Api, ApiPath},
     info::InfoCache,
     keys::{CACHE_FOR, KeyStyle},
     metrics::Metrics,
@@ -50,6 +50,16 @@ const STATEMENT_CACHE_FOR: u64 = 5 * MINUTE;
 /// How long the signature over the keys counts, in seconds.
 const SIGNED_FOR: u64 = 24 * HOUR;
 
+/// What the operator has chosen.
+#[derive(Default)]
+pub struct Settings {
+    pub style: KeyStyle,
+    pub limits: Limits,
+    pub api: Api,
+    /// The path in `--mint-url`, which may be empty; None without that flag.
+    pub mint_path: Option<String>,
+}
+
 pub struct Service {
     pub(super) mint: Arc<Mint>,
     pub(super) state: State,
@@ -58,14 +68,17 @@ pub struct Service {
     /// The sealed requests under way. Each has a task of its own, so that a melt is not broken off
     /// when its wallet stops waiting.
     pub(super) requests: TaskTracker,
+    pub(super) api: Api,
     style: KeyStyle,
+    written_path: Option<String>,
     info: InfoCache,
     /// The path in `--target`, which is empty if the mint itself is at the root.
     target_path: String,
 }
 
 impl Service {
-    pub fn new(mint: Mint, state: State, style: KeyStyle, limits: Limits) -> Arc<Self> {
+    pub fn new(mint: Mint, state: State, settings: Settings) -> Arc<Self> {
+        let Settings { style, limits, api, mint_path } = settings;
         let mint = Arc::new(mint);
         Arc::new(Self {
             target_path: api_path::normalise(mint.url().path()).unwrap_or_default(),
@@ -75,7 +88,9 @@ impl Service {
             admission: Admission::new(limits),
             metrics: Metrics::new(),
             requests: TaskTracker::new(),
+            api,
             style,
+            written_path: mint_path,
         })
     }
 
@@ -138,12 +153,18 @@ impl Service {
 
     fn statement(&self, published: &[u8]) -> String {
         let accepted = self.state.keys.accepted_configs();
-        self.state.signing_key.statement(&accepted, signed_until(), published).to_string()
+        let mut statement = self.state.signing_key.statement(&accepted, signed_until(), published);
+        // A request with no path is served, so a neighbour at the root must learn that this
+        // gateway is not its own.
+        if let Some(path) = self.public_path().filter(|path| !path.is_empty()) {
+            statement["mint_path"] = path.into();
+        }
+        statement.to_string()
     }
 
     /// The info for the mint's front. It offers OHTTP only under a path that is served.
     async fn plain_info(&self, path: &ApiPath) -> Response<Bytes> {
-        if self.target_path.is_empty() {
+        if self.written_path.is_none() && self.target_path.is_empty() {
             self.state.own_path.learn(&path.mint);
         }
         let info = if self.is_for_this_mint(path) {
@@ -168,16 +189,24 @@ impl Service {
     /// Whether `path` names this mint. The draft's client names none, and is served.
     pub(super) fn is_for_this_mint(&self, path: &ApiPath) -> bool {
         static WARNINGS: Throttle = Throttle::new();
-        let is_learned = self.target_path.is_empty() && self.state.own_path.is(&path.mint);
-        if path.mint.is_empty() || path.mint == self.target_path || is_learned {
+        // Caddy matches paths in any case, so that is no difference here either.
+        let is_public = self.public_path().is_some_and(|own| own.eq_ignore_ascii_case(&path.mint));
+        if path.mint.is_empty() || path.mint == self.target_path || is_public {
             return true;
         }
         if let Some(requests) = WARNINGS.admit() {
-            let fix = "if it is this mint's, have the front ask for the info under that whole \
-                       path, and delete the file `path` in --state-dir before a restart";
+            let fix = "if it is this mint's, give --mint-url the URL by which wallets know it";
             tracing::warn!(requests, fix, "a request named another path than the mint's");
         }
         false
+    }
+
+    /// The path under which wallets know the mint, if that was written or has been learned.
+    fn public_path(&self) -> Option<String> {
+        if self.written_path.is_some() || !self.target_path.is_empty() {
+            return self.written_path.clone();
+        }
+        self.state.own_path.get()
     }
 
     async fn pass_sealed(
