@@ -119,7 +119,17 @@ impl Shares {
             counts.total += 1;
             return Some(SharePermit { shares: self.clone(), holder: None, count: 1 });
         };
-        self.try_acquire_part(1, holder, |in_use, _| capacity.saturating_sub(in_use))
+        self.try_acquire_many(1, capacity, holder)
+    }
+
+    /// Takes `count` at once, unless so many are not free or `holder` has its share.
+    pub fn try_acquire_many(
+        &self,
+        count: usize,
+        capacity: usize,
+        holder: Holder,
+    ) -> Option<SharePermit> {
+        self.try_acquire_part(count, holder, |in_use, _| capacity.saturating_sub(in_use))
     }
 
     /// Takes `count` at once. `free` says how much `holder` can have, given how much is in use.

@@ -31,6 +31,8 @@ mod gateway_neighbours;
 #[cfg(feature = "ends")]
 mod gateway_replays;
 #[cfg(feature = "ends")]
+mod gateway_turns;
+#[cfg(feature = "ends")]
 mod gateway_upgrade;
 mod google;
 mod keys;

@@ -1,8 +1,8 @@
-//! How much reaches the mint, and how callers share that.
+//! How many requests are taken on, and how callers share that.
 //!
-//! Both limits are `Shares`, in which no caller can hold everything. A request holds one place
-//! while it is at the mint. For the rate, it holds another for two seconds, out of twice as many
-//! places as there may be requests in a second.
+//! Both limits are `Shares`, in which no caller can hold everything. A request holds room for its
+//! bytes while it waits for its turn and while it is at the mint. For the rate, it holds a place
+//! for two seconds, out of twice as many places as there may be requests in a second.
 
 use std::{
     collections::VecDeque,
@@ -18,7 +18,12 @@ use crate::capacity::{Holder, Share, SharePermit, Shares};
 const RATE_SECONDS: u32 = 2;
 /// One caller alone stops at three quarters. That is less than a relay gives a client, because here
 /// the next caller may be a relay's whole crowd.
-const PER_CALLER: Share = Share { multiple: 3 };
+pub const PER_CALLER: Share = Share { multiple: 3 };
+
+/// How many small requests may wait while every place at the mint is taken.
+const WAITING: usize = 256;
+/// What a request counts for beside its own bytes: its connection, and an ordinary answer.
+const REQUEST_SIZE: usize = 256 * 1024;
 
 /// The mint sees the gateway as one local client, and may not limit it at all.
 pub struct Limits {
@@ -28,7 +33,8 @@ pub struct Limits {
 
 pub struct Admission {
     limits: Limits,
-    at_the_mint: Shares,
+    /// In bytes.
+    room: Shares,
     in_the_rate: Shares,
     state: Mutex<State>,
 }
@@ -46,7 +52,7 @@ struct RecentRequest {
 }
 
 struct Places {
-    at_the_mint: SharePermit,
+    room: SharePermit,
     in_the_rate: SharePermit,
 }
 
@@ -63,27 +69,32 @@ impl Admission {
     pub fn new(limits: Limits) -> Self {
         Self {
             limits,
-            at_the_mint: Shares::new(PER_CALLER),
+            room: Shares::new(PER_CALLER),
             in_the_rate: Shares::new(PER_CALLER),
             state: Mutex::default(),
         }
     }
 
     /// Whether `caller` would be admitted now. It takes nothing, so junk can be asked about too.
-    pub fn check(&self, caller: Holder, now: Instant) -> Result<(), Refusal> {
+    pub fn check(&self, caller: Holder, length: usize, now: Instant) -> Result<(), Refusal> {
         let mut state = self.state.lock();
-        let places = self.take_places(&mut state, caller, now)?;
+        let places = self.take_places(&mut state, caller, length, now)?;
         drop(places);
         Ok(())
     }
 
-    /// Counts a request in the rate, and gives its place at the mint.
-    pub fn admit(&self, caller: Holder, now: Instant) -> Result<SharePermit, Refusal> {
+    /// Counts a request of `length` bytes in the rate, and gives its room.
+    pub fn admit(
+        &self,
+        caller: Holder,
+        length: usize,
+        now: Instant,
+    ) -> Result<SharePermit, Refusal> {
         let mut state = self.state.lock();
-        let places = self.take_places(&mut state, caller, now)?;
+        let places = self.take_places(&mut state, caller, length, now)?;
         let until = now + Duration::from_secs(RATE_SECONDS.into());
         state.recent.push_back(RecentRequest { until, _place: places.in_the_rate });
-        Ok(places.at_the_mint)
+        Ok(places.room)
     }
 
     /// Admits nothing more.
@@ -95,18 +106,16 @@ impl Admission {
         self.state.lock().is_closed
     }
 
-    pub fn in_flight(&self) -> usize {
-        self.at_the_mint.in_use()
-    }
-
-    pub fn max_in_flight(&self) -> usize {
-        self.limits.in_flight.get()
+    /// The most that can be admitted at once.
+    pub fn max_requests(&self) -> usize {
+        self.limits.in_flight.get().saturating_add(WAITING)
     }
 
     fn take_places(
         &self,
         state: &mut State,
         caller: Holder,
+        length: usize,
         now: Instant,
     ) -> Result<Places, Refusal> {
         if state.is_closed {
@@ -117,10 +126,11 @@ impl Admission {
         }
         let rate_places = self.limits.per_second.get().saturating_mul(RATE_SECONDS) as usize;
         let in_the_rate = self.in_the_rate.try_acquire(rate_places, Some(caller));
-        let at_the_mint = self.at_the_mint.try_acquire(self.max_in_flight(), Some(caller));
+        let capacity = self.max_requests().saturating_mul(REQUEST_SIZE);
+        let room = self.room.try_acquire_many(REQUEST_SIZE + length, capacity, caller);
         Ok(Places {
             in_the_rate: in_the_rate.ok_or(Refusal::RateLimited)?,
-            at_the_mint: at_the_mint.ok_or(Refusal::Busy)?,
+            room: room.ok_or(Refusal::Busy)?,
         })
     }
 }
@@ -142,23 +152,24 @@ mod tests {
         for millisecond in 0..10_000 {
             let now = start + Duration::from_millis(millisecond);
             for flooder in 1..=4 {
-                if admission.admit(caller(flooder), now).is_ok() {
+                if admission.admit(caller(flooder), 0, now).is_ok() {
                     admitted += 1;
                 }
             }
             if millisecond % 100 == 0 {
-                assert!(admission.admit(caller(9), now).is_ok(), "at {millisecond} ms");
+                assert!(admission.admit(caller(9), 0, now).is_ok(), "at {millisecond} ms");
             }
         }
         assert!((1700..=2000).contains(&admitted), "{admitted}");
     }
 
     #[test]
-    fn one_caller_cannot_take_every_place_at_the_mint() {
+    fn large_requests_are_bounded_and_leave_room_for_another_callers() {
+        const MIB: usize = 1024 * 1024;
         let admission = Admission::new(Limits::default());
-        let now = Instant::now();
-        let held: Vec<_> = (0..300).filter_map(|_| admission.admit(caller(1), now).ok()).collect();
-        assert_eq!(held.len(), 192);
-        assert!(admission.admit(caller(2), now).is_ok());
+        let admit = |network| admission.admit(caller(network), 4 * MIB, Instant::now()).ok();
+        let held: Vec<_> = (0..300).filter_map(|_| admit(1)).collect();
+        assert!(held.len() * 4 * MIB <= 96 * MIB);
+        assert!(admit(2).is_some());
     }
 }

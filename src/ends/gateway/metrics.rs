@@ -78,7 +78,7 @@ impl Monitored for Service {
 
     fn metrics(&self, format: MetricsFormat) -> String {
         let metrics = &self.metrics;
-        metrics.in_flight.set(self.admission.in_flight() as i64);
+        metrics.in_flight.set(self.turns.in_flight() as i64);
         metrics.mint_up.set(self.mint.is_up().into());
         metrics.key_created.set(self.state.keys.newest_created() as i64);
         format.encode(&metrics.registry)

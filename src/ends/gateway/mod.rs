@@ -16,6 +16,7 @@ mod sealed;
 mod server;
 mod service;
 mod state;
+mod turns;
 mod waiting_room;
 
 pub use admission::Limits;

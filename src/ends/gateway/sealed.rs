@@ -16,6 +16,7 @@ use super::{
     journal::{Fingerprint, Recorded, Retention},
     refusal::Refusal,
     service::Service,
+    turns::Cost,
 };
 use crate::{
     capacity::Holder,
@@ -31,6 +32,9 @@ use crate::{
     },
 };
 
+/// A melt of more ecash costs the mint as much as other calls do, before it waits for Lightning.
+const SMALL_MELT: usize = 8 * 1024;
+
 /// A request that was opened, and is a call of the Cashu API.
 struct Call {
     request: InnerRequest,
@@ -38,6 +42,8 @@ struct Call {
     /// With its question mark, or empty.
     query: String,
 }
+
+type Served = Result<Response<Bytes>, NotServed>;
 
 /// Why a request that was opened gets no answer of the mint's. These are sent sealed.
 enum NotServed {
@@ -60,7 +66,8 @@ pub async fn answer(
     if service.state.journal.is_known_repeat(&fingerprint) {
         return Err(Refusal::Replayed);
     }
-    service.admission.check(caller, Instant::now())?;
+    let length = sealed.len();
+    service.admission.check(caller, length, Instant::now())?;
     let (plain, sealer) = service.state.keys.open_request(&sealed).ok_or(Refusal::NotOpened)?;
     let call = Call::read(&plain, &service.api);
     drop((sealed, plain));
@@ -68,9 +75,8 @@ pub async fn answer(
     let served = match call {
         Ok(call) => {
             // Only now does it count against the limits, so junk and replays use up nothing.
-            let _place = service.admission.admit(caller, Instant::now())?;
-            record(&service, fingerprint, call.retention()).await?;
-            call.serve(&service).await
+            let _room = service.admission.admit(caller, length, Instant::now())?;
+            call.run_in_turn(&service, fingerprint, caller).await?
         }
         Err(never_served) => Err(never_served),
     };
@@ -101,6 +107,42 @@ impl Call {
         Ok(Self { path, query: query.to_owned(), request })
     }
 
+    /// The call is noted only when its turn has come, so one that gets none can be sent again.
+    async fn run_in_turn(
+        self,
+        service: &Arc<Service>,
+        fingerprint: Fingerprint,
+        caller: Holder,
+    ) -> Result<Served, Refusal> {
+        let cost = self.cost();
+        let running = async {
+            record(service, fingerprint, self.retention()).await?;
+            Ok(self.serve(service).await)
+        };
+        match cost {
+            Some(cost) => service.turns.wait(caller, cost).await?.hold_while(running).await,
+            None => running.await,
+        }
+    }
+
+    /// Nothing for a call that does not reach the mint.
+    fn cost(&self) -> Option<Cost> {
+        if self.is_for_cached_info() {
+            return None;
+        }
+        if self.path.is_under("/v1/mint/quote") || self.path.is_under("/v1/melt/quote") {
+            return Some(Cost::Quote);
+        }
+        if self.request.method != Method::POST || !self.path.is_under("/v1/melt") {
+            return Some(Cost::Work);
+        }
+        Some(if self.request.body.len() <= SMALL_MELT { Cost::Melt } else { Cost::Quote })
+    }
+
+    fn is_for_cached_info(&self) -> bool {
+        self.request.method == Method::GET && self.path.call == api_path::INFO
+    }
+
     /// A POST that a relay could still deliver after a whole window must be remembered for longer.
     fn retention(&self) -> Retention {
         match Freshness::of(&self.request.headers, date::now()) {
@@ -112,19 +154,19 @@ impl Call {
     }
 
     /// Takes it to the mint, whatever authority it named.
-    async fn serve(self, service: &Service) -> Result<Response<Bytes>, NotServed> {
-        let Self { request, path, query } = self;
-        // The date is judged after the wait for the disk, as the last thing before the mint.
-        let freshness = Freshness::of(&request.headers, date::now());
+    async fn serve(self, service: &Service) -> Served {
+        // The date is judged after the waits for a turn and for the disk, just before the mint.
+        let freshness = Freshness::of(&self.request.headers, date::now());
         if freshness == Freshness::Early || freshness == Freshness::Expired {
             return Err(NotServed::OutsideWindow);
         }
-        if !service.is_for_this_mint(&path) {
+        if !service.is_for_this_mint(&self.path) {
             return Err(NotServed::OtherMint);
         }
-        if request.method == Method::GET && path.call == api_path::INFO {
+        if self.is_for_cached_info() {
             return service.info_with_entry().await.map_err(NotServed::Mint);
         }
+        let Self { request, path, query } = self;
         let url = service.mint.url_of(&format!("{}{query}", path.call)).ok_or(NotServed::NotApi)?;
         let answer = service.mint.ask(request.method, url, &request.headers, request.body).await;
         answer.map_err(|error| NotServed::Mint(Failure::Mint(error)))
@@ -164,7 +206,7 @@ async fn record(
 }
 
 /// The `result` in metrics.
-fn label(served: &Result<Response<Bytes>, NotServed>) -> &'static str {
+fn label(served: &Served) -> &'static str {
     match served {
         Ok(answer) if answer.status() == StatusCode::TOO_MANY_REQUESTS => "mint_rate_limited",
         Ok(_) => "answered",

@@ -67,7 +67,7 @@ pub struct Stop {
 impl Server {
     pub fn new(service: Arc<Service>) -> Self {
         Self {
-            waiting_room: WaitingRoom::new(max_waiting(service.admission.max_in_flight())),
+            waiting_room: WaitingRoom::new(max_waiting(service.admission.max_requests())),
             service,
             connections: TaskTracker::new(),
             closing: CancellationToken::new(),
@@ -244,9 +244,9 @@ impl Server {
     }
 }
 
-/// A request at the mint takes two descriptors, and a connection that waits takes one.
-fn max_waiting(max_in_flight: usize) -> usize {
+/// A request that was admitted takes up to two descriptors, and any other connection one.
+fn max_waiting(max_requests: usize) -> usize {
     let descriptors = rlimit::increase_nofile_limit(1 << 16).unwrap_or(0) as usize;
-    let taken = max_in_flight.saturating_mul(2).saturating_add(SPARE_DESCRIPTORS);
+    let taken = max_requests.saturating_mul(2).saturating_add(SPARE_DESCRIPTORS);
     descriptors.saturating_sub(taken).clamp(MIN_WAITING, MAX_WAITING)
 }

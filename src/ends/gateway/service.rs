@@ -24,6 +24,7 @@ use super::{
     refusal::Refusal,
     sealed,
     state::State,
+    turns::Turns,
     waiting_room::Seat,
 };
 use crate::{
@@ -64,6 +65,7 @@ pub struct Service {
     pub(super) mint: Arc<Mint>,
     pub(super) state: State,
     pub(super) admission: Admission,
+    pub(super) turns: Turns,
     pub(super) metrics: Metrics,
     /// The sealed requests under way. Each has a task of its own, so that a melt is not broken off
     /// when its wallet stops waiting.
@@ -85,6 +87,7 @@ impl Service {
             info: InfoCache::new(mint.clone()),
             mint,
             state,
+            turns: Turns::new(limits.in_flight.get()),
             admission: Admission::new(limits),
             metrics: Metrics::new(),
             requests: TaskTracker::new(),

@@ -1,8 +1,8 @@
-//! Room for connections that are not at the mint: idle ones, uploads, and answers not yet read.
+//! Room for connections with no request under way: idle ones, uploads, and answers not yet read.
 //!
 //! A stranger can hold any of these for nothing, so a full room turns no newcomer away. It closes
-//! the connection that has waited longest, of the network that holds most. A request at the mint
-//! holds no room, and is never closed.
+//! the connection that has waited longest, of the network that holds most. A request that has come
+//! in full holds no room here, and is never closed.
 
 use std::{collections::HashMap, sync::Arc, time::Instant};
 
