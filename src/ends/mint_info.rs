@@ -7,6 +7,11 @@ use serde_json::{
     value::{RawValue, to_raw_value},
 };
 
+use crate::gateway::Parameter;
+
+/// A wallet that sends this wants the mint's signature over a fresh info, which nobody may edit.
+pub const CHALLENGE: Parameter = Parameter { name: "challenge" };
+
 /// The members of a JSON object. Their values stay unread, so that nothing odd in them matters.
 type Members = BTreeMap<String, Box<RawValue>>;
 
@@ -24,6 +29,10 @@ impl MintInfo {
             serde_json::from_str(text.trim_start_matches('\u{feff}')).ok()?;
         let nuts = serde_json::from_str(members.remove("nuts")?.get()).ok()?;
         Some(Self { members, nuts })
+    }
+
+    pub fn is_signed(&self) -> bool {
+        self.members.get("signature").is_some_and(|signature| signature.get() != "null")
     }
 
     /// The entry of `nut`, or null if it has none.

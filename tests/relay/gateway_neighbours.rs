@@ -35,6 +35,23 @@ async fn the_info_is_outside_the_limits_and_a_crowd_does_not_reach_the_mint() {
 }
 
 #[tokio::test]
+async fn a_signed_info_and_the_answer_to_a_challenge_are_the_mints_own_bytes() {
+    let signing = signing_mint().await;
+    let gateway = start_gateway(Folder::new(), &signing.origin(), "").await;
+    for query in ["", "challenge=a", "challenge=b", "x=1&challenge=b"] {
+        let path = format!("/v1/info?{query}");
+        gateway.ask(get(&path)).await.is_ok(&signed_info(query));
+        let (_, sealed) = ask(&gateway, &inner("GET", &path, "")).await;
+        assert_eq!(sealed.content(), signed_info(query).as_bytes());
+    }
+
+    let unsigned = mock_mint().await;
+    let gateway = start_gateway(Folder::new(), &unsigned.origin(), "--rate 1").await;
+    gateway.ask(get("/v1/info?challenge=a")).await.is_ok(INFO);
+    until(async || gateway.ask(get("/v1/info?challenge=a")).await.status == 503).await;
+}
+
+#[tokio::test]
 async fn the_last_good_info_is_served_while_the_mint_is_away() {
     let status = Arc::new(AtomicU16::new(200));
     let shared = status.clone();

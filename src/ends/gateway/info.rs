@@ -1,4 +1,5 @@
-//! The mint's info, which every wallet reads through the gateway, with or without OHTTP.
+//! The mint's info, for any request that has no challenge. A front may send those of wallets
+//! without OHTTP here too.
 //!
 //! It comes from a short cache, so no limit applies to it and no crowd reaches the mint. While
 //! the mint is away or slow, the last good copy is served.
@@ -31,6 +32,8 @@ pub struct InfoCache {
 }
 
 pub struct Info {
+    /// As the mint sent it.
+    body: Bytes,
     document: MintInfo,
     cache_control: Option<HeaderValue>,
 }
@@ -49,13 +52,17 @@ impl InfoCache {
 }
 
 impl Info {
-    /// The answer to a wallet, with `entry` as its OHTTP entry.
+    /// The answer to a wallet, with `entry` as its OHTTP entry unless the mint has signed it.
     pub fn response(&self, entry: Option<&Value>) -> Response<Bytes> {
-        let mut document = self.document.clone();
-        if let Some(entry) = entry {
-            document.set_entry(OHTTP_NUT, entry);
-        }
-        let mut response = response(StatusCode::OK, "application/json", document.into_json());
+        let body = match entry {
+            Some(entry) if !self.document.is_signed() => {
+                let mut document = self.document.clone();
+                document.set_entry(OHTTP_NUT, entry);
+                document.into_json().into()
+            }
+            _ => self.body.clone(),
+        };
+        let mut response = response(StatusCode::OK, "application/json", body);
         if let Some(cache_control) = &self.cache_control {
             response.headers_mut().insert(CACHE_CONTROL, cache_control.clone());
         }
@@ -80,6 +87,7 @@ async fn fetch(mint: &Mint) -> Result<CacheEntry<Arc<Info>>, Failure> {
         return Err(Failure::Mint(UpstreamError::UnexpectedStatus(answer.status())));
     }
     let info = Info {
+        body: answer.body().clone(),
         document: MintInfo::read(answer.body()).ok_or(Failure::Mint(UpstreamError::NotMintInfo))?,
         cache_control: answer.headers().get(CACHE_CONTROL).cloned(),
     };

@@ -17,6 +17,7 @@ use rustls::pki_types::CertificateDer;
 
 use crate::{
     config::is_address_or_hop_header,
+    ends::http_server::cashu_error,
     failure::{Failure, UpstreamError},
     telemetry::{
         health::{Blame, Health, ORDINARY_LENGTH, Shape, Trouble},
@@ -133,6 +134,11 @@ impl Mint {
         }
         self.health.record_failure(trouble, blame, shape, Instant::now());
     }
+}
+
+/// What a wallet is told when the mint gave no answer.
+pub fn failed(failure: Failure) -> Response<Bytes> {
+    cashu_error(failure.describe().status, &format!("{failure}."))
 }
 
 /// The fields that are meant for the other end: none of one hop, and none that names an address.

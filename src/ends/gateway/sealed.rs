@@ -14,6 +14,7 @@ use http::{Method, Response, StatusCode, header::EXPECT};
 use super::{
     api_path::{self, Api, ApiPath},
     journal::{Fingerprint, Recorded, Retention},
+    mint,
     refusal::Refusal,
     service::Service,
     turns::Cost,
@@ -24,6 +25,7 @@ use crate::{
         date::{self, DATE_PROBLEM, Freshness},
         http_server::{cashu_error, problem},
         message::{self, InnerRequest},
+        mint_info::CHALLENGE,
     },
     failure::Failure,
     telemetry::{
@@ -140,7 +142,8 @@ impl Call {
     }
 
     fn is_for_cached_info(&self) -> bool {
-        self.request.method == Method::GET && self.path.call == api_path::INFO
+        let has_challenge = CHALLENGE.is_in(self.query.strip_prefix('?'));
+        self.request.method == Method::GET && self.path.call == api_path::INFO && !has_challenge
     }
 
     /// A POST that a relay could still deliver after a whole window must be remembered for longer.
@@ -245,7 +248,7 @@ impl NotServed {
                 "This gateway knows no mint at this path; if it is its mint's, the operator must \
                  name it with --mint-url.",
             ),
-            Self::Mint(failure) => cashu_error(failure.describe().status, &format!("{failure}.")),
+            Self::Mint(failure) => mint::failed(failure),
         }
     }
 }

@@ -1,10 +1,13 @@
 //! What the gateway answers. It logs nothing of a request.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use http::{
-    HeaderValue, Method, Request, Response, StatusCode,
+    HeaderMap, HeaderValue, Method, Request, Response, StatusCode,
     header::{
         ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE,
     },
@@ -20,11 +23,11 @@ use super::{
     info::InfoCache,
     keys::{CACHE_FOR, KeyStyle},
     metrics::Metrics,
-    mint::Mint,
+    mint::{self, Mint},
     refusal::Refusal,
     sealed,
     state::State,
-    turns::Turns,
+    turns::{Cost, Turns},
     waiting_room::Seat,
 };
 use crate::{
@@ -33,7 +36,8 @@ use crate::{
     config::CASHU_PURPOSE,
     ends::{
         date::{self, HOUR, MINUTE, Time},
-        http_server::{cashu_error, response},
+        http_server::response,
+        mint_info::CHALLENGE,
     },
     failure::Failure,
     gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, purposes},
@@ -50,6 +54,10 @@ const BODY_TIME: Duration = Duration::from_secs(30);
 const STATEMENT_CACHE_FOR: u64 = 5 * MINUTE;
 /// How long the signature over the keys counts, in seconds.
 const SIGNED_FOR: u64 = 24 * HOUR;
+
+/// All who ask for the plain info count as one caller. A front need not name them on that path, and
+/// a stranger could then pose as any.
+const PLAIN_CALLERS: Holder = Holder { client: 1, network: 2 };
 
 /// What the operator has chosen.
 #[derive(Default)]
@@ -129,7 +137,14 @@ impl Service {
         }
         match (request.method(), info_path) {
             (&Method::OPTIONS, _) => Ok(preflight()),
-            (&Method::GET | &Method::HEAD, Some(path)) => Ok(self.plain_info(&path).await),
+            (&Method::GET | &Method::HEAD, Some(path)) => {
+                self.metrics.count_info();
+                self.learn_path(&path);
+                match request.uri().query() {
+                    Some(query) if CHALLENGE.is_in(Some(query)) => self.fresh_info(query).await,
+                    _ => Ok(self.plain_info(&path).await),
+                }
+            }
             (&Method::GET | &Method::HEAD, None) => Ok(self.document(request.uri().query())),
             (&Method::POST, None) => self.pass_sealed(request, caller, seat).await,
             _ => Err(Refusal::WrongMethod),
@@ -167,18 +182,32 @@ impl Service {
 
     /// The info for the mint's front. It offers OHTTP only under a path that is served.
     async fn plain_info(&self, path: &ApiPath) -> Response<Bytes> {
-        if self.written_path.is_none() && self.target_path.is_empty() {
-            self.state.own_path.learn(&path.mint);
-        }
         let info = if self.is_for_this_mint(path) {
             self.info_with_entry().await
         } else {
             self.info.get().await.map(|info| info.response(None))
         };
-        self.metrics.count_info();
-        info.unwrap_or_else(|failure| {
-            cashu_error(failure.describe().status, &format!("{failure}."))
-        })
+        info.unwrap_or_else(mint::failed)
+    }
+
+    /// The mint's own answer to a plain request with a challenge. Any refusal is a 503, upon which
+    /// the front asks the mint itself.
+    async fn fresh_info(&self, query: &str) -> Result<Response<Bytes>, Refusal> {
+        let url = self.mint.url_of(&format!("{}?{query}", api_path::INFO));
+        let url = url.ok_or(Refusal::NotFound)?;
+        let _room =
+            self.admission.admit(PLAIN_CALLERS, 0, Instant::now()).map_err(|_| Refusal::Busy)?;
+        let place = self.turns.wait(PLAIN_CALLERS, Cost::Work).await?;
+        let headers = HeaderMap::new();
+        let answer =
+            place.hold_while(self.mint.ask(Method::GET, url, &headers, Bytes::new())).await;
+        Ok(answer.unwrap_or_else(|error| mint::failed(Failure::Mint(error))))
+    }
+
+    fn learn_path(&self, path: &ApiPath) {
+        if self.written_path.is_none() && self.target_path.is_empty() {
+            self.state.own_path.learn(&path.mint);
+        }
     }
 
     /// The mint's info, with the identity's signature over the keys.

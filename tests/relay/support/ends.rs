@@ -18,6 +18,19 @@ pub async fn mock_mint() -> Gateway {
     .await
 }
 
+/// The info of a mint that signs it, and echoes a wallet's `query`. Any edit would change its form.
+pub fn signed_info(query: &str) -> String {
+    format!(r#"{{ "signature": "ab", "nuts": {{ "17": {{}} }}, "echo": "{query}" }}"#)
+}
+
+pub async fn signing_mint() -> Gateway {
+    Gateway::with_overrides(Wire::Http1, |head, _| {
+        let info = signed_info(head.uri.query().unwrap_or_default());
+        (head.uri.path() == "/v1/info").then(|| respond(200, whole(info)))
+    })
+    .await
+}
+
 /// It is started, asked and signalled as a relay is.
 pub async fn start_gateway(folder: Folder, target: &str, flags: &str) -> Relay {
     let mut command = folder.command(BINARY);
