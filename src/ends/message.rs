@@ -11,6 +11,8 @@ use crate::wire::url::Url;
 const KIB: usize = 1024;
 /// A longer message is padded to whole mebibytes.
 const PADDED_LENGTHS: [usize; 5] = [KIB, 4 * KIB, 16 * KIB, 64 * KIB, 256 * KIB];
+/// The longest request, with its padding. A swap of 8,192 inputs and as many outputs fits.
+pub const MAX_REQUEST: usize = 4 * KIB * KIB;
 const MAX_FIELDS: usize = 100;
 /// An empty part is one zero byte, and a message ends in three parts: fields, content, trailers.
 const OMITTABLE_PARTS: usize = 3;

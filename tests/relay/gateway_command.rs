@@ -127,7 +127,7 @@ async fn a_slow_melt_holds_its_place_and_is_finished_after_sigterm() {
 async fn size_and_rate_are_bounded() {
     let mint = mock_mint().await;
     let gateway = start_gateway(Folder::new(), &mint.origin(), "--rate 1").await;
-    assert_eq!(gateway.ask(post(WELL_KNOWN, vec![0; 1025 * 1024 + 1])).await.status, 413);
+    assert_eq!(gateway.ask(post(WELL_KNOWN, vec![0; 4097 * 1024 + 1])).await.status, 413);
     let published = keys(&gateway).await;
     let request = || post(WELL_KNOWN, seal(&published, &inner("GET", "/v1/keys", "")).0);
     until(async || gateway.ask(request()).await.status == 429).await;

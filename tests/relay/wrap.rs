@@ -39,6 +39,19 @@ async fn a_mint_at_a_long_path_with_an_icon_in_its_info_works() {
 }
 
 #[tokio::test]
+async fn the_largest_call_of_a_wallet_and_its_answer_are_carried() {
+    let mint = Gateway::with_overrides(Wire::Http1, |head, body| match head.uri.path() {
+        "/v1/info" => Some(respond(200, whole(INFO))),
+        _ => Some(respond(200, whole(body.repeat(2)))),
+    });
+    let scene = Scene::around(mint.await, "", "key_tunnels: true").await;
+    let wrapped = scene.wrap().await;
+    let body = "x".repeat(4_000_000);
+    let mut stream = wrapped.send_body("POST", &scene.url("/v1/restore"), "", &body).await;
+    assert!(read_until_closed(&mut stream).await.ends_with(&body.repeat(2)));
+}
+
+#[tokio::test]
 async fn what_cannot_be_sealed_is_refused_with_its_true_cause_in_one_line() {
     let stranger = Gateway::echo(Wire::Http1Tls).await;
     let website = Gateway::with_overrides(Wire::Http1Tls, |_, _| Some(respond(200, whole("<p>"))));

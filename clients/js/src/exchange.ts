@@ -9,7 +9,7 @@ import { decodeText, parseObject } from "./json.js";
 import type { Key } from "./key-configs.js";
 
 /** The gateway's largest answer, with its head, padding and encapsulation. */
-const MAX_SEALED_SIZE = 5 * 1024 * 1024 + 1024;
+const MAX_SEALED_SIZE = 9 * 1024 * 1024 + 1024;
 /** The gateway gives a payment ten minutes. */
 const POST_TIME_LIMIT = 11 * 60_000;
 const DATE_PROBLEM = "https://iana.org/assignments/http-problem-types#date";

@@ -30,7 +30,8 @@ use crate::{
 /// Paying an invoice can take minutes.
 const POST_TIME_LIMIT: Duration = Duration::from_secs(600);
 const GET_TIME_LIMIT: Duration = Duration::from_secs(30);
-const MAX_ANSWER: usize = 4 * 1024 * 1024;
+/// A restore of 8,192 outputs is answered with about half of this.
+const MAX_ANSWER: usize = 8 * 1024 * 1024;
 /// Some servers let these replace the path or method that was checked.
 const OVERRIDES: [&str; 4] = ["x-original-", "x-rewrite-", "x-http-method", "x-method-"];
 

@@ -61,7 +61,7 @@ impl Refusal {
             }
             Self::WrongMethod => (405, "wrong_method", "Use GET, or POST a sealed request."),
             Self::WrongType => (415, "wrong_content_type", "Send message/ohttp-req."),
-            Self::TooLarge => (413, "request_too_large", "The request is over 1 MiB."),
+            Self::TooLarge => (413, "request_too_large", "The request is over 4 MiB."),
             Self::Stalled => (408, "client_stalled", "The body arrived too slowly."),
             Self::BrokeOff => (400, "request_cut", "The body broke off."),
             Self::NotOpened => {

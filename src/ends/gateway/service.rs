@@ -37,6 +37,7 @@ use crate::{
     ends::{
         date::{self, HOUR, MINUTE, Time},
         http_server::response,
+        message,
         mint_info::CHALLENGE,
     },
     failure::Failure,
@@ -46,8 +47,8 @@ use crate::{
     wire::{is_media_type, url::WELL_KNOWN_GATEWAY},
 };
 
-/// A padded mebibyte, and its encapsulation.
-const MAX_REQUEST: usize = 1025 * 1024;
+/// The longest padded message, and its encapsulation.
+const MAX_REQUEST: usize = message::MAX_REQUEST + 1024;
 const BODY_TIME: Duration = Duration::from_secs(30);
 /// How long a relay may keep the statement, in seconds. It is short, because no refused key tells a
 /// relay when only the identity has been restored from a backup.

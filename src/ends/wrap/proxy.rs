@@ -30,6 +30,7 @@ use super::{
 use crate::{
     ends::{
         http_server::{self, cashu_error},
+        message,
         mint_info::MintInfo,
     },
     server::accept_with_retry,
@@ -38,7 +39,8 @@ use crate::{
 
 /// WebSocket subscriptions. Wallets poll if a mint does not list them.
 const WEBSOCKET_NUT: &str = "17";
-const MAX_BODY: usize = 1000 * 1024;
+/// It leaves room for the head.
+const MAX_BODY: usize = message::MAX_REQUEST - 16 * 1024;
 /// The first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -165,7 +167,7 @@ impl Proxy {
             return Err(Trouble::new("a WebSocket cannot be sealed", "set the wallet to poll"));
         }
         let body = Limited::new(body, MAX_BODY).collect().await.map_err(|_| {
-            Trouble::new("the request broke off or is over 1,000 KiB", "send less at once")
+            Trouble::new("the request broke off or is over 4 MiB", "send less at once")
         })?;
         let mint = mint_of(&url).ok_or_else(|| {
             Trouble::new("this is no call of the Cashu API", "wrap reaches only mints")

@@ -155,11 +155,21 @@ impl Wrapped {
         Self { process, proxy, certificate: certificate.into() }
     }
 
-    /// Sends the whole URL in the request line, as clients do to a proxy.
     pub async fn send(&self, method: &str, url: &str, fields: &str) -> Box<dyn Io> {
+        self.send_body(method, url, fields, "body").await
+    }
+
+    /// Sends the whole URL in the request line, as clients do to a proxy.
+    pub async fn send_body(
+        &self,
+        method: &str,
+        url: &str,
+        fields: &str,
+        body: &str,
+    ) -> Box<dyn Io> {
         let mut stream = open(self.proxy, Wire::Http1, 1).await;
         let head = format!("{method} {url} HTTP/1.1\r\nhost: x\r\nconnection: close\r\n{fields}");
-        let request = format!("{head}content-length: 4\r\n\r\nbody");
+        let request = format!("{head}content-length: {}\r\n\r\n{body}", body.len());
         stream.write_all(request.as_bytes()).await.unwrap();
         stream
     }
