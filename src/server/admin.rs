@@ -31,7 +31,8 @@ const MAX_TIME: Duration = Duration::from_secs(10);
 
 /// What the admin port reports on: a relay, or a gateway.
 pub trait Monitored: Send + Sync {
-    fn is_ready(&self) -> bool;
+    /// Words that follow "it is"; `None` if it is ready.
+    fn why_not_ready(&self) -> Option<&'static str>;
     fn metrics(&self, format: MetricsFormat) -> String;
     /// How the latest requests went, on each route of a relay or in each part of a gateway.
     fn health_reports(&self) -> Vec<Value>;
@@ -79,8 +80,10 @@ impl Admin {
         }
         match request.uri().path() {
             "/healthz" => text(StatusCode::OK, "alive"),
-            "/readyz" if self.monitored.is_ready() => text(StatusCode::OK, "ready"),
-            "/readyz" => text(StatusCode::SERVICE_UNAVAILABLE, "shutting down"),
+            "/readyz" => match self.monitored.why_not_ready() {
+                None => text(StatusCode::OK, "ready"),
+                Some(why) => text(StatusCode::SERVICE_UNAVAILABLE, why),
+            },
             "/metrics" => self.metrics(request.headers()),
             "/status" => self.status(),
             _ => text(StatusCode::NOT_FOUND, "try /healthz, /readyz, /metrics or /status"),

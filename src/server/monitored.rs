@@ -25,8 +25,8 @@ impl MonitoredRelay {
 }
 
 impl Monitored for MonitoredRelay {
-    fn is_ready(&self) -> bool {
-        self.server.is_ready()
+    fn why_not_ready(&self) -> Option<&'static str> {
+        if self.server.is_ready() { None } else { Some("shutting down") }
     }
 
     fn metrics(&self, format: MetricsFormat) -> String {

@@ -111,7 +111,7 @@ async fn no_altered_copy_runs_again() {
 #[tokio::test]
 async fn a_request_that_cannot_be_noted_is_not_run() {
     let mint = mock_mint().await;
-    let gateway = start_gateway(Folder::new(), &mint.origin(), "").await;
+    let gateway = start_gateway(Folder::new(), &mint.origin(), "--admin 127.0.0.1:0").await;
     let journal = gateway.folder.0.path().join("keys/seen-dated");
     std::fs::remove_file(&journal).unwrap();
     std::fs::create_dir(&journal).unwrap();
@@ -119,4 +119,34 @@ async fn a_request_that_cannot_be_noted_is_not_run() {
     assert_eq!(gateway.ask(post(WELL_KNOWN, sealed)).await.status, 503);
     gateway.logs("check the disk").await;
     assert_eq!(mint.count("melt"), 0);
+
+    let readiness = gateway.admin("/readyz").await;
+    assert!(readiness.status == 503 && readiness.text().contains("note requests"));
+    std::fs::remove_dir(&journal).unwrap();
+    until(async || gateway.admin("/readyz").await.status == 200).await;
+}
+
+#[tokio::test]
+async fn on_a_full_disk_it_starts_with_the_old_key_and_is_not_ready() {
+    let mint = mock_mint().await;
+    let mut first = start_gateway(Folder::new(), &mint.origin(), "").await;
+    let published = keys(&first).await;
+    first.signal(Signal::TERM);
+    first.exit().await;
+    let state = first.folder.0.path().join("keys");
+    let mut stored: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(state.join("keys.json")).unwrap()).unwrap();
+    stored["keys"][0]["created"] = 1.into();
+    first.folder.write("keys/keys.json", stored.to_string());
+
+    // No file can grow, and with the signal ignored that is an error like a full disk's.
+    let folder = Folder::new();
+    let mut command = folder.command("bash");
+    command.args(["-c", r#"trap '' XFSZ; ulimit -f 0; exec "$@""#, "bash", BINARY, "gateway"]);
+    command.args(["--json", "--listen=127.0.0.1:0", "--admin=127.0.0.1:0"]);
+    command.args(["--target", &mint.origin()]).arg("--state-dir").arg(state);
+    let second = Relay::spawn(folder, command).await;
+    second.logs("the old key stays in use").await;
+    assert_eq!(keys(&second).await, published);
+    assert_eq!(second.admin("/readyz").await.status, 503);
 }

@@ -21,7 +21,8 @@ const FIX: &str = "check that the relay or gateway runs, and that its admin port
     is elsewhere, give that address as --admin here";
 
 pub struct Pages {
-    pub is_ready: bool,
+    /// What `/readyz` says; `None` if that passes.
+    pub why_not_ready: Option<String>,
     samples: Vec<Sample>,
     /// `/status`; `None` from a release that lacks that page.
     pub status: Option<Value>,
@@ -48,7 +49,9 @@ impl Pages {
         if !samples.iter().any(|sample| sample.name == "build_info") {
             return Err(format!("{admin} is not the admin port of a relay or gateway; {FIX}"));
         }
-        let is_ready = get("/readyz").await?.status == StatusCode::OK;
+        let readiness = get("/readyz").await?;
+        let why_not_ready =
+            (readiness.status != StatusCode::OK).then(|| readiness.text().trim().to_owned());
         let page = get("/status").await?;
         let status = match serde_json::from_slice::<Value>(&page.body) {
             _ if page.status == StatusCode::NOT_FOUND => None,
@@ -58,7 +61,7 @@ impl Pages {
                 return Err(format!("{admin}/status cannot be understood; {fix}"));
             }
         };
-        Ok(Self { is_ready, samples, status })
+        Ok(Self { why_not_ready, samples, status })
     }
 
     pub fn samples(&self, name: &str) -> impl Iterator<Item = &Sample> {

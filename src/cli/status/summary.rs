@@ -177,8 +177,8 @@ impl Summary {
     }
 
     fn judge_process(&mut self, pages: &Pages) {
-        if !pages.is_ready {
-            self.problems.push(format!("The {} is shutting down", self.role()));
+        if let Some(why) = &pages.why_not_ready {
+            self.problems.push(format!("The {} is {why}", self.role()));
         }
         let alarms = [
             (

@@ -105,6 +105,13 @@ impl Journal {
         self.try_record(fingerprint, retention, now).map_err(|error| self.explain(&error))
     }
 
+    /// Finds out whether a request could be noted now, and notes none.
+    pub fn test(&self) -> Result<(), String> {
+        let mut memory = self.memory.lock();
+        let testing = || memory.window.test().and_then(|()| memory.lasting.test());
+        self.with_files_locked(testing).map_err(|error| self.explain(&error))
+    }
+
     fn try_record(
         &self,
         fingerprint: Fingerprint,
@@ -219,6 +226,15 @@ impl Generations {
         }
         self.current.insert(fingerprint);
         Ok(())
+    }
+
+    /// Writes less than a fingerprint, which counts for nothing if a crash leaves it there.
+    fn test(&mut self) -> io::Result<()> {
+        self.catch_up()?;
+        let Some(log) = &self.log else { return Ok(()) };
+        log.file.write_all_at(&[0; size_of::<Fingerprint>() - 1], log.end)?;
+        log.file.set_len(log.end)?;
+        log.file.sync_data()
     }
 
     fn begin_generation(&mut self, now: Instant) -> io::Result<()> {

@@ -56,8 +56,11 @@ impl Keys {
     pub(super) fn open(file: StateFile, now: Time) -> Result<Self, String> {
         let stored = file.read(parse, "to start with new keys")?.unwrap_or_default();
         let keys = Self { keys: ArcSwap::from_pointee(stored), file };
-        keys.rotate(now)?;
-        Ok(keys)
+        match keys.rotate(now) {
+            Err(reason) if keys.keys.load().is_empty() => Err(reason),
+            // The server tries again each second, and warns.
+            _ => Ok(keys),
+        }
     }
 
     /// Makes a key if one is due, and destroys those that are over. A key is used only once it is

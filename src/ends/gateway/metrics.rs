@@ -8,18 +8,14 @@ use prometheus_client::{
 };
 use serde_json::Value;
 
-use super::service::Service;
-use crate::{
-    server::Monitored,
-    telemetry::{MetricsFormat, health::Health},
-};
+use super::{noting::JournalHealth, service::Service};
+use crate::{server::Monitored, telemetry::MetricsFormat};
 
 /// One label whose value is a constant.
 type ConstantLabel = [(&'static str, &'static str); 1];
 
 pub struct Metrics {
-    /// Whether the latest requests could be noted on disk.
-    pub journal: Health,
+    pub journal: JournalHealth,
     opened: Family<ConstantLabel, Counter>,
     refused: Family<ConstantLabel, Counter>,
     info_requests: Counter,
@@ -32,7 +28,7 @@ pub struct Metrics {
 impl Metrics {
     pub fn new() -> Self {
         let mut metrics = Self {
-            journal: Health::default(),
+            journal: JournalHealth::default(),
             opened: Family::default(),
             refused: Family::default(),
             info_requests: Counter::default(),
@@ -72,8 +68,14 @@ impl Metrics {
 }
 
 impl Monitored for Service {
-    fn is_ready(&self) -> bool {
-        !self.admission.is_closed()
+    fn why_not_ready(&self) -> Option<&'static str> {
+        if self.admission.is_closed() {
+            Some("shutting down")
+        } else if self.metrics.journal.is_failing() {
+            Some("unable to note requests on disk")
+        } else {
+            None
+        }
     }
 
     fn metrics(&self, format: MetricsFormat) -> String {
@@ -86,6 +88,9 @@ impl Monitored for Service {
 
     fn health_reports(&self) -> Vec<Value> {
         let now = Instant::now();
-        vec![self.mint.health.report("mint", now), self.metrics.journal.report("journal", now)]
+        vec![
+            self.mint.health.report("mint", now),
+            self.metrics.journal.writes.report("journal", now),
+        ]
     }
 }

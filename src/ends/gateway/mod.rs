@@ -10,6 +10,7 @@ mod journal;
 mod keys;
 mod metrics;
 mod mint;
+mod noting;
 mod own_path;
 mod refusal;
 mod sealed;

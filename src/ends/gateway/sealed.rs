@@ -13,8 +13,8 @@ use http::{Method, Response, StatusCode, header::EXPECT};
 
 use super::{
     api_path::{self, Api, ApiPath},
-    journal::{Fingerprint, Recorded, Retention},
-    mint,
+    journal::{Fingerprint, Retention},
+    mint, noting,
     refusal::Refusal,
     service::Service,
     turns::Cost,
@@ -28,10 +28,6 @@ use crate::{
         mint_info::CHALLENGE,
     },
     failure::Failure,
-    telemetry::{
-        health::{Blame, Shape, Trouble},
-        log::Throttle,
-    },
 };
 
 /// A melt of more ecash costs the mint as much as other calls do, before it waits for Lightning.
@@ -118,7 +114,7 @@ impl Call {
     ) -> Result<Served, Refusal> {
         let cost = self.cost();
         let running = async {
-            record(service, fingerprint, self.retention()).await?;
+            noting::record(service, fingerprint, self.retention()).await?;
             Ok(self.serve(service).await)
         };
         match cost {
@@ -173,38 +169,6 @@ impl Call {
         let url = service.mint.url_of(&format!("{}{query}", path.call)).ok_or(NotServed::NotApi)?;
         let answer = service.mint.ask(request.method, url, &request.headers, request.body).await;
         answer.map_err(|error| NotServed::Mint(Failure::Mint(error)))
-    }
-}
-
-async fn record(
-    service: &Arc<Service>,
-    fingerprint: Fingerprint,
-    retention: Retention,
-) -> Result<(), Refusal> {
-    static WARNINGS: Throttle = Throttle::new();
-    let health = &service.metrics.journal;
-    let service = service.clone();
-    let recording = move || service.state.journal.record(fingerprint, retention, Instant::now());
-    match tokio::task::spawn_blocking(recording).await {
-        Ok(Ok(Recorded::New)) => {
-            health.record_success();
-            Ok(())
-        }
-        Ok(Ok(Recorded::Repeat)) => Err(Refusal::Replayed),
-        Ok(Err(reason)) => {
-            if let Some(requests) = WARNINGS.admit() {
-                tracing::error!(reason, requests, "sealed requests are refused");
-            }
-            let trouble = Trouble {
-                cause: Refusal::JournalUnwritable.label(),
-                what: "Sealed requests are refused, because they cannot be noted on disk".into(),
-                fix: "check that the disk of --state-dir has room and can be written; the log \
-                      names the file",
-            };
-            health.record_failure(trouble, Blame::Route, Shape::Other, Instant::now());
-            Err(Refusal::JournalUnwritable)
-        }
-        Err(_) => Err(Refusal::JournalUnwritable),
     }
 }
 

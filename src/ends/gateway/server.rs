@@ -13,11 +13,14 @@ use std::{convert::Infallible, future::pending, sync::Arc, time::Duration};
 use http::{HeaderMap, HeaderValue, header::CONNECTION};
 use tokio::{
     net::TcpListener,
+    task::spawn_blocking,
     time::{interval, sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::{keys::Rotation, service::Service, state::StateLock, waiting_room::WaitingRoom};
+use super::{
+    keys::Rotation, noting, service::Service, state::StateLock, waiting_room::WaitingRoom,
+};
 use crate::{
     client_id::{self, Peer},
     ends::{date, http_server},
@@ -66,6 +69,7 @@ pub struct Stop {
 
 impl Server {
     pub fn new(service: Arc<Service>) -> Self {
+        noting::test(&service);
         Self {
             waiting_room: WaitingRoom::new(max_waiting(service.admission.max_requests())),
             service,
@@ -199,8 +203,19 @@ impl Server {
     }
 
     async fn maintain(&self) -> Infallible {
-        let ((), never) = tokio::join!(self.greet_mint(), self.rotate_keys());
+        let ((), never, _) = tokio::join!(self.greet_mint(), self.rotate_keys(), self.watch_disk());
         never
+    }
+
+    async fn watch_disk(&self) -> Infallible {
+        let mut ticks = interval(Duration::from_secs(1));
+        loop {
+            ticks.tick().await;
+            if self.service.metrics.journal.is_failing() {
+                let service = self.service.clone();
+                let _ = spawn_blocking(move || noting::test(&service)).await;
+            }
+        }
     }
 
     async fn rotate_keys(&self) -> Infallible {
