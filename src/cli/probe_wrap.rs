@@ -6,7 +6,7 @@ use super::report::{Problem, Report};
 use crate::{
     ends::{
         gateway::api_path::{Api, ApiPath},
-        wrap::{Identities, Relay, Trouble, TroubleKind, Verifier, mint_of},
+        wrap::{Identities, OwnView, Relay, Trouble, TroubleKind, Verifier, mint_of},
     },
     relay::wallet_url,
     wire::url::Url,
@@ -27,10 +27,10 @@ pub async fn run(
         return false;
     }
     let Ok(relay) = Relay::new(as_given_to_wrap(relay), extra_roots, None) else { return false };
-    let verifier = Verifier::new(relay, Identities::none());
+    let verifier = Verifier::new(relay.clone(), Identities::none());
     let claim = verifier.claim(&mint).await;
     let is_for_wrap = match &claim {
-        Ok(claim) => claim.has_entry(),
+        Ok(claim) => claim.offers_ohttp(),
         Err(trouble) => trouble.kind != TroubleKind::NotServed,
     };
     if !is_for_wrap {
@@ -39,12 +39,12 @@ pub async fn run(
     }
 
     let tunnelling = async {
-        let own = verifier.own_info(&mint).await?;
+        let own = OwnView::fetch(&relay, &mint).await?;
         Ok((own, "the mint's info came through a key tunnel".to_owned()))
     };
     let Some(own) = report.step("tunnel", tunnelling).await else { return true };
     let judging = async {
-        Ok(match verifier.judge(&mint, claim?, own).await?.identity {
+        Ok(match claim?.judge(&own).await?.identity {
             Some(identity) => format!("{identity} has signed the relay's key"),
             None => "the gateway has none, but itself publishes the relay's key".to_owned(),
         })

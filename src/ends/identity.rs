@@ -12,7 +12,7 @@ use aws_lc_rs::{
 use hex::FromHex;
 use serde_json::{Value, json};
 
-use super::date::Time;
+use super::date::{self, Time};
 
 /// Starts the signed message, so that the signature counts for nothing else.
 const CONTEXT: &[u8] = b"oblivious-relay signed keys 1\0";
@@ -86,9 +86,10 @@ impl Identity {
     }
 
     /// Whether this identity vouches for `key_config` in `entry`, and if so until when.
+    /// Only the minute of `now` counts, or an early expiry could show the seconds of our clock.
     pub fn covers(&self, entry: &Value, key_config: &[u8], now: Time) -> Result<Time, NotCovered> {
         let signed = self.signed_part(entry).ok_or(NotCovered::Unsigned)?;
-        if now >= signed.expires {
+        if date::for_request(now) >= signed.expires {
             return Err(NotCovered::Expired);
         }
         if !signed.key_hashes.contains(&hash(key_config)) {
@@ -152,6 +153,9 @@ mod tests {
         let forged = bytes(&vector["uncovered_key_config"]);
         assert_eq!(identity.covers(entry, &own, expires - 1), Ok(expires));
         assert_eq!(identity.covers(entry, &own, expires), Err(NotCovered::Expired));
+        let signer = SigningKey::from_seed(&bytes(&vector["seed"]).try_into().unwrap()).unwrap();
+        let early = signer.entry(std::slice::from_ref(&own), expires + 30);
+        assert!((0..60).all(|second| identity.covers(&early, &own, expires + second).is_ok()));
         assert_eq!(identity.covers(entry, &forged, 0), Err(NotCovered::OtherKeys));
 
         let forger = SigningKey::from_seed(&[1; 32]).unwrap();

@@ -4,6 +4,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, header::CONTENT_TYPE};
 
+use super::trouble::Trouble;
 use crate::{
     ends::{
         date::{self, Time},
@@ -61,6 +62,11 @@ impl Call {
 pub fn mint_of(url: &Url) -> Option<Url> {
     let (own_path, _call) = url.path().rsplit_once("/v1/")?;
     url.origin.with_path(&format!("{}/", own_path.trim_end_matches('/'))).ok()
+}
+
+pub fn info_url(mint: &Url) -> Result<Url, Trouble> {
+    let url = mint.origin.with_path(&format!("{}v1/info", mint.path()));
+    url.map_err(|why| Trouble::new(why, "check the mint's URL"))
 }
 
 /// A mint's URL as wallets write it.

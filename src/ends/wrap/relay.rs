@@ -2,6 +2,7 @@
 //!
 //! Everything for a mint goes to the relay's wallet URL for that mint's origin. The relay decides
 //! which gateway that is, once for all its clients, so a mint cannot send one of them elsewhere.
+//! A mint's own path goes into the query, since several mints may share the origin.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,14 +11,16 @@ use http::{
     HeaderMap, HeaderValue, Method, Response, StatusCode,
     header::{ACCEPT, CONTENT_TYPE},
 };
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::CertificateDer;
+use serde_json::Value;
 
 use super::trouble::{Kind, Trouble, quote};
 use crate::{
     config::{ClientTls, Socks, Transport},
     ends::{encapsulation::PublicKey, message},
     failure::UpstreamError,
-    gateway::{KEYS_TYPE, key_configs},
+    gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, key_configs},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     upstream::{BufferedResponse, Connector, Pools, Upstream},
     wire::url::{Origin, Url},
@@ -35,6 +38,14 @@ pub struct Relay {
     pub(super) base: Upstream,
     /// The roots that the user trusts, for mints as for the relay.
     pub(super) tls: ClientTls,
+}
+
+/// What a relay gives all its clients for one mint.
+pub struct SharedCopy {
+    /// The first usable one in the copy.
+    pub key: PublicKey,
+    /// The gateway's signature over its keys; None if the relay or the gateway has none.
+    pub statement: Option<Value>,
 }
 
 impl Relay {
@@ -58,26 +69,35 @@ impl Relay {
         Ok(Arc::new(Self { base: connector.upstream(url)?, connector, tls }))
     }
 
-    /// The key that all of this relay's clients use for `mint`: the first usable one in its copy.
-    pub(super) async fn shared_key(&self, mint: &Origin) -> Result<PublicKey, Trouble> {
-        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(KEYS_TYPE))]);
-        let answer = self.fetch(mint, Method::GET, &headers, Bytes::new(), GET_TIME).await?;
-        let configs = key_configs::read(&answer.body);
-        let (StatusCode::OK, Some(configs)) = (answer.status, configs) else {
+    pub(super) async fn shared_copy(&self, mint: &Url) -> Result<SharedCopy, Trouble> {
+        let url = self.url_for(mint)?;
+        let mut answer = self.get(Parameter::SIGNED_KEYS.added_to(&url), STATEMENT_TYPE).await?;
+        if answer.status == StatusCode::NOT_FOUND {
+            answer = self.get(url, KEYS_TYPE).await?;
+        }
+        // A relay that knows nothing of statements answers with the keys.
+        let statement: Option<Value> = serde_json::from_slice(&answer.body).ok();
+        let keys = match statement.as_ref().and_then(|statement| statement["key_configs"].as_str())
+        {
+            Some(text) => hex::decode(text).unwrap_or_default(),
+            None => answer.body.to_vec(),
+        };
+        let (StatusCode::OK, Some(configs)) = (answer.status, key_configs::read(&keys)) else {
             return Err(no_keys(&answer));
         };
-        PublicKey::first_usable(&configs).ok_or_else(|| {
+        let key = PublicKey::first_usable(&configs).ok_or_else(|| {
             Trouble::new(
                 format!("wrap lacks the gateway's ciphers ({})", key_configs::describe(&configs)),
                 "ask the mint's operator for an X25519 key",
             )
-        })
+        })?;
+        Ok(SharedCopy { key, statement })
     }
 
     /// Seals `request` to `key`, sends it once, and opens the answer.
     pub(super) async fn exchange(
         &self,
-        mint: &Origin,
+        mint: &Url,
         key: &PublicKey,
         request: &[u8],
         time_limit: Duration,
@@ -85,7 +105,8 @@ impl Relay {
         let unusable = || Trouble::new("the gateway's key cannot be used", "tell its operator");
         let (sealed, opener) = key.seal(request).ok_or_else(unusable)?;
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(WHOLE_TYPE))]);
-        let answer = self.fetch(mint, Method::POST, &headers, sealed.into(), time_limit).await?;
+        let url = self.url_for(mint)?;
+        let answer = self.fetch(url, Method::POST, &headers, sealed.into(), time_limit).await?;
         // Some gateways seal their answers under an error status, or with no type.
         let Some(plain) = opener.open(&answer.body) else {
             return Err(not_sealed(&answer));
@@ -101,15 +122,31 @@ impl Relay {
         base.origin.with_path(&path).map_err(|why| Trouble::new(why, "check --relay"))
     }
 
+    fn url_for(&self, mint: &Url) -> Result<Url, Trouble> {
+        let url = self.wallet_url(&mint.origin)?;
+        let own_path = mint.path().trim_end_matches('/');
+        if own_path.is_empty() {
+            return Ok(url);
+        }
+        let value = utf8_percent_encode(own_path, NON_ALPHANUMERIC);
+        let path = format!("{}?{}={value}", url.path(), Parameter::MINT_PATH.name);
+        url.origin.with_path(&path).map_err(|why| Trouble::new(why, "check the mint's URL"))
+    }
+
+    async fn get(&self, url: Url, accept: &'static str) -> Result<BufferedResponse, Trouble> {
+        let headers = HeaderMap::from_iter([(ACCEPT, HeaderValue::from_static(accept))]);
+        self.fetch(url, Method::GET, &headers, Bytes::new(), GET_TIME).await
+    }
+
     async fn fetch(
         &self,
-        mint: &Origin,
+        url: Url,
         method: Method,
         headers: &HeaderMap,
         body: Bytes,
         time_limit: Duration,
     ) -> Result<BufferedResponse, Trouble> {
-        let upstream = self.connector.upstream(self.wallet_url(mint)?).map_err(unreachable)?;
+        let upstream = self.connector.upstream(url).map_err(unreachable)?;
         upstream.fetch(method, headers, body, MAX_ANSWER, time_limit).await.map_err(unreachable)
     }
 }
@@ -122,7 +159,7 @@ pub(super) fn is_from_relay(answer: &BufferedResponse) -> bool {
 /// The meaning of an answer that the relay made itself.
 pub(super) fn relay_refusal(answer: &BufferedResponse) -> Trouble {
     let said = quote(answer.status, &answer.body);
-    let problem: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    let problem: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
     let has_no_gateway =
         problem["cause"] == "mint_without_ohttp" || problem["cause"] == "not_opted_in";
     match answer.status.as_u16() {

@@ -15,7 +15,7 @@ use super::{
     relay::{GET_TIME, POST_TIME},
     terminal::tell,
     trouble::{Kind, Trouble},
-    verifier::{Verified, Verifier, check_clock, is_date_problem},
+    verifier::{Need, Verified, Verifier, check_clock, gateway_lag, is_date_problem},
 };
 use crate::{
     ends::date::{self, ACCEPTED_AFTER, MINUTE, Time},
@@ -73,19 +73,26 @@ impl Sealer {
         slot: &KeySlot,
         call: &Call,
     ) -> Result<Response<Bytes>, Trouble> {
-        let verified = self.key_for(mint, slot).await?;
+        let need = if call.method == Method::GET { Need::Key } else { Need::KeyAndClock };
+        let verified = self.key_for(mint, slot, need).await?;
         let date = date::for_request(date::now());
         let request = call.encode(date);
         let relay = &self.verifier.relay;
         if call.method == Method::GET {
-            let answer = relay.exchange(&mint.origin, &verified.key, &request, GET_TIME).await?;
+            let answer = relay.exchange(mint, &verified.key, &request, GET_TIME).await?;
             check_clock(&answer)?;
+            if answer.status().is_success()
+                && let Ok(mut slot) = slot.try_lock()
+                && let Some(in_use) = slot.as_mut()
+            {
+                in_use.verified.gateway_lag.get_or_insert(gateway_lag(&answer));
+            }
             return Ok(answer);
         }
 
         let mut unanswered =
             Unanswered { mint: name_of(mint), warning: Some(what_may_happen(&verified, date)) };
-        let answer = relay.exchange(&mint.origin, &verified.key, &request, POST_TIME).await;
+        let answer = relay.exchange(mint, &verified.key, &request, POST_TIME).await;
         let warning = unanswered.warning.take().unwrap_or_default();
         match answer {
             // The relay may have had it run, and have got this by sending it again much later.
@@ -98,21 +105,22 @@ impl Sealer {
         }
     }
 
-    async fn key_for(&self, mint: &Url, slot: &KeySlot) -> Result<Verified, Trouble> {
+    async fn key_for(&self, mint: &Url, slot: &KeySlot, need: Need) -> Result<Verified, Trouble> {
         let mut slot = slot.lock().await;
         let now = date::now();
         if let Some(in_use) = slot.as_mut()
-            && now < in_use.verified.until
+            && date::for_request(now) < in_use.verified.until
+            && (need == Need::Key || in_use.verified.gateway_lag.is_some())
         {
             if now.abs_diff(in_use.confirmed) < KEEP_RELAYS_COPY {
                 return Ok(in_use.verified.clone());
             }
-            if self.verifier.relay.shared_key(&mint.origin).await? == in_use.verified.key {
+            if self.verifier.relay.shared_copy(mint).await?.key == in_use.verified.key {
                 in_use.confirmed = now;
                 return Ok(in_use.verified.clone());
             }
         }
-        let verified = self.verifier.verify(mint).await?;
+        let verified = self.verifier.verify(mint, need).await?;
         *slot = Some(KeyInUse { verified: verified.clone(), confirmed: now });
         Ok(verified)
     }
@@ -124,7 +132,8 @@ fn what_may_happen(verified: &Verified, date: Time) -> String {
                 after which it cannot; check a payment's state before you try again"
             .to_owned();
     }
-    let until = date::to_text(date + ACCEPTED_AFTER + verified.gateway_lag + WAY_TO_THE_MINT);
+    let lag = verified.gateway_lag.unwrap_or(ACCEPTED_AFTER);
+    let until = date::to_text(date + ACCEPTED_AFTER + lag + WAY_TO_THE_MINT);
     format!(
         "the request was not repeated, but it may have run, or may still start until {until}; \
          check a payment's state after that time, before you try again"

@@ -25,12 +25,14 @@ pub struct Front {
 
 struct Steering {
     upstream: SocketAddr,
+    /// Where all but the well-known path goes, if not to `upstream`.
+    mint: Option<SocketAddr>,
     tampering: Option<Tampering>,
 }
 
 pub struct Scene {
     pub mint: Gateway,
-    /// The mint's public front, before the gateway.
+    /// The mint's public front, which sends the gateway only its well-known path.
     pub front: Front,
     pub gateway: Relay,
     pub relay: Relay,
@@ -47,7 +49,7 @@ pub struct Wrapped {
 impl Front {
     pub async fn before(upstream: &Relay) -> Self {
         let upstream = upstream.address(Wire::Http1);
-        let steering = Arc::new(Mutex::new(Steering { upstream, tampering: None }));
+        let steering = Arc::new(Mutex::new(Steering { upstream, mint: None, tampering: None }));
         let shared = steering.clone();
         let server = Gateway::start(Wire::Http1Tls, move |request| pass(shared.clone(), request));
         Self { server: server.await, steering }
@@ -55,6 +57,11 @@ impl Front {
 
     pub fn lead_to(&self, upstream: &Relay) {
         self.steering.lock().upstream = upstream.address(Wire::Http1);
+    }
+
+    /// As the guide's extra step does.
+    pub fn send_info_to_gateway(&self) {
+        self.steering.lock().mint = None;
     }
 
     pub fn tamper(&self, tampering: impl FnMut(&Parts, &mut Reply) + Send + 'static) {
@@ -73,7 +80,8 @@ async fn pass(
     }
     head.headers.remove("upgrade");
     let request = Request::from_parts(head.clone(), whole(body.collect().await.ok()?.to_bytes()));
-    let upstream = steering.lock().upstream;
+    let Steering { upstream, mint, .. } = *steering.lock();
+    let upstream = mint.filter(|_| head.uri.path() != WELL_KNOWN).unwrap_or(upstream);
     let mut reply = Client::connect(upstream, Wire::Http1, 1).await.ask(request).await;
     if let Some(tampering) = &mut steering.lock().tampering {
         tampering(&head, &mut reply);
@@ -91,8 +99,10 @@ impl Scene {
 
     /// Wallets know `mint` under `path`.
     pub async fn around(mint: Gateway, path: &str, relay_config: &str) -> Self {
-        let gateway = start_gateway(Folder::new(), &mint.origin(), "").await;
+        let flags = format!("--mint-url https://mint.example{path}");
+        let gateway = start_gateway(Folder::new(), &mint.origin(), &flags).await;
         let front = Front::before(&gateway).await;
+        front.steering.lock().mint = Some(mint.address);
         let route =
             format!("{{mint: '{}{path}', tls: {{ca_file: ca.pem}}}}", front.server.origin());
         let relay = Relay::start(&format!("routes: [{route}]\n{relay_config}")).await;
