@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::support::{ends::*, wrap::*, *};
+use crate::{
+    mints::ALLOW_LOOPBACK,
+    support::{ends::*, wrap::*, *},
+};
 
 #[tokio::test]
 async fn requests_are_dated_stripped_padded_and_sealed() {
@@ -30,12 +33,57 @@ async fn requests_are_dated_stripped_padded_and_sealed() {
 async fn a_mint_at_a_long_path_with_an_icon_in_its_info_works() {
     let info = format!(r#"{{"icon_url":"{}","nuts":{{}}}}"#, "a".repeat(500_000));
     let mint = Gateway::with_overrides(Wire::Http1, move |head, _| {
-        (head.uri.path() == "/v1/info").then(|| respond(200, whole(info.clone())))
+        head.uri.path().ends_with("/v1/info").then(|| respond(200, whole(info.clone())))
     });
     let scene = Scene::around(mint.await, "/cashu/api/v1/ID", "key_tunnels: true").await;
     let wrapped = scene.wrap().await;
     assert_status(&wrapped.ask("POST", &scene.url("/cashu/api/v1/ID/v1/swap"), "").await, 200);
     assert_eq!(scene.mint.count("POST /v1/swap"), 1);
+}
+
+#[tokio::test]
+async fn a_mint_that_signs_its_info_works_and_its_answer_to_a_challenge_is_not_edited() {
+    let scene = Scene::around(signing_mint().await, "", "key_tunnels: true").await;
+    let wrapped = scene.wrap().await;
+    let challenged = wrapped.ask("GET", &scene.url("/v1/info?challenge=7"), "").await;
+    assert!(challenged.ends_with(&signed_info("challenge=7")), "{challenged}");
+    let plain = wrapped.ask("GET", &scene.url("/v1/info"), "").await;
+    assert!(plain.contains("signature") && !plain.contains(r#""17""#), "{plain}");
+    assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 200);
+    assert_eq!(wrapped.finish().await, "");
+}
+
+#[tokio::test]
+async fn two_mints_under_one_name_are_each_reached_through_the_relays_plain_url() {
+    let mut gateways = Vec::new();
+    for path in ["/a", "/b"] {
+        let mint = mock_mint().await;
+        let flags = format!("--mint-url https://mint.example{path}");
+        let gateway = start_gateway(Folder::new(), &mint.origin(), &flags).await;
+        let front = Front::before(&gateway).await;
+        gateways.push((path, mint, gateway, front));
+    }
+    let origins: Vec<_> = gateways.iter().map(|(.., front)| front.server.origin()).collect();
+    let name = Gateway::with_overrides(Wire::Http1Tls, move |head, _| {
+        let origin = &origins[usize::from(head.uri.path().starts_with("/b"))];
+        let entry = format!(r#"{{"supported":true,"gateway_url":"{origin}"}}"#);
+        Some(respond(200, whole(format!(r#"{{"nuts":{{"26":{entry}}}}}"#))))
+    })
+    .await;
+    let route = |path| {
+        format!("{{path: {path}, mint: '{}{path}', tls: {{ca_file: ca.pem}}}}", name.origin())
+    };
+    let routes = format!("routes: [{}, {}]", route("/a"), route("/b"));
+    let relay = Relay::start(&format!("{routes}\nkey_tunnels: true\n{ALLOW_LOOPBACK}")).await;
+    relay.logs_times("gateway confirmed", 2).await;
+
+    let command = wrap_command(&relay.folder, &format!("--relay http://{}", relay.listeners[0]));
+    let wrapped = Wrapped::start(command, "read line").await;
+    for (path, mint, ..) in &gateways {
+        let swap = format!("{}{path}/v1/swap", name.origin());
+        assert_status(&wrapped.ask("POST", &swap, "").await, 200);
+        assert_eq!(mint.count("swap"), 1);
+    }
 }
 
 #[tokio::test]
@@ -149,7 +197,7 @@ async fn a_429_on_the_way_to_the_first_answer_stays_one() {
         scene.relay.ask(get("/?allowed_purposes")).await;
         let date = in_a_minute.clone();
         scene.front.tamper(move |head, reply| {
-            if head.uri == limited {
+            if head.uri.path() == limited {
                 reply.status = 429;
                 reply.headers.insert("retry-after", date.parse().unwrap());
             }

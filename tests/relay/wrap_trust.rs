@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 
 use crate::support::{ends::*, wrap::*, *};
 
+const STATEMENT: &str = "/.well-known/ohttp-gateway?signed_keys";
+
 /// How often the mint's front was asked for the info other than by the relay, which asks once.
 fn tunnelled(scene: &Scene) -> usize {
     scene.front.server.count("GET /v1/info") - 1
@@ -41,7 +43,7 @@ impl Opener {
             if head.uri.path() == "/v1/info" {
                 return Some(respond(200, whole(info(infos.lock().next().unwrap()))));
             }
-            if head.uri.query().is_some() {
+            if head.uri.query() == Some("allowed_purposes") {
                 return None;
             }
             if head.method == "GET" {
@@ -142,26 +144,95 @@ async fn a_relay_that_forges_keys_gets_no_request_but_the_info() {
     for info in [real_info, draft_info(None), INFO.to_owned()] {
         let forger = Opener::start(|_| String::new(), move || answer(200, &info)).await;
         let wrapped = scene.wrap_through(&forger.server.origin()).await;
+        assert_status(&wrapped.ask("GET", &scene.url("/v1/keys"), "").await, 502);
         assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
         assert_eq!(forger.paths(), HashSet::from(["/v1/info".to_owned()]));
     }
+
+    // This one puts a key of its own into the real statement.
+    let other = start_gateway(Folder::new(), &scene.mint.origin(), "").await;
+    let own_keys = hex::encode(keys(&other).await);
+    let forger = Front::before(&other).await;
+    let mut statement = scene.gateway.ask(get(STATEMENT)).await.json();
+    statement["key_configs"] = own_keys.into();
+    forger.tamper(move |head, reply| {
+        if head.method == "GET" {
+            reply.status = 200;
+            reply.body = statement.to_string().into();
+        }
+    });
+    let wrapped = scene.wrap_through(&forger.server.origin()).await;
+    assert_status(&wrapped.ask("GET", &scene.url("/v1/keys"), "").await, 502);
+    assert_eq!(forger.server.count("POST"), 1, "only the info is asked for");
     scene.first_run().await;
     assert_eq!(tunnelled(&scene), 1);
 }
 
 #[tokio::test]
-async fn a_key_that_the_mints_own_identity_has_not_signed_is_not_used() {
+async fn what_a_mint_shows_one_user_must_be_what_the_relay_shows_all() {
     let scene = Scene::new().await;
+    // The relay gets its copy first.
+    scene.first_run().await;
     let other = start_gateway(Folder::new(), &scene.mint.origin(), "").await;
     let others_info = other.ask(get("/v1/info")).await.body;
-    scene.front.tamper(move |head, reply| {
-        if head.uri == "/v1/info" {
-            reply.body = others_info.clone();
+    let others_statement = other.ask(get(STATEMENT)).await.body;
+    let no_statement = keys(&scene.gateway).await;
+    for (path, shown) in
+        [("/v1/info", others_info), (STATEMENT, others_statement), (STATEMENT, no_statement)]
+    {
+        scene.front.tamper(move |head, reply| {
+            if head.uri == path {
+                reply.body = shown.clone();
+            }
+        });
+        let home = Folder::new();
+        let command = wrap_command(&home, &format!("--relay {}", scene.relay_url()));
+        let wrapped = Wrapped::start(command, "read line").await;
+        assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
+        assert!(wrapped.finish().await.contains("singling you out"));
+        assert!(!home.0.path().join("oblivious-relay/identities.json").exists());
+    }
+    assert_eq!(scene.mint.count("swap"), 0);
+}
+
+#[tokio::test]
+async fn an_identity_of_which_the_relay_has_no_copy_is_told_of_once() {
+    let scene = Scene::new().await;
+    scene.front.send_info_to_gateway();
+    scene.front.tamper(|head, reply| {
+        if head.uri == STATEMENT {
+            reply.status = 404;
         }
     });
     let wrapped = scene.wrap().await;
+    assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 200);
+    assert!(wrapped.finish().await.contains("one of your own"));
+    scene.first_run().await;
+    assert_eq!(tunnelled(&scene), 1);
+}
+
+#[tokio::test]
+async fn a_later_run_asks_for_the_info_only_to_test_the_clock_before_a_first_post() {
+    let scene = Scene::new().await;
+    scene.first_run().await;
+    scene.relay.logs(r#""status":101"#).await;
+    for (methods, expected) in [(&["GET", "POST", "POST"][..], 4), (&["POST", "POST"], 4)] {
+        let relay = Front::before(&scene.relay).await;
+        let wrapped = scene.wrap_through(&relay.server.origin()).await;
+        for method in methods {
+            assert_status(&wrapped.ask(method, &scene.url("/v1/keys"), "").await, 200);
+        }
+        assert_eq!(relay.server.requests().len(), expected, "{methods:?}");
+    }
+    assert_eq!(scene.relay.log().matches(r#""status":101"#).count(), 1, "one tunnel in all");
+}
+
+#[tokio::test]
+async fn a_mint_at_the_root_is_not_taken_to_its_neighbours_gateway() {
+    let scene = Scene::around(mock_mint().await, "/Bitcoin", "key_tunnels: true").await;
+    let wrapped = scene.wrap().await;
     assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
-    assert!(wrapped.finish().await.contains("has not signed the key"));
+    assert!(wrapped.finish().await.contains("another path"));
     assert_eq!(scene.mint.count("swap"), 0);
 }
 
@@ -169,16 +240,15 @@ async fn a_key_that_the_mints_own_identity_has_not_signed_is_not_used() {
 async fn with_no_identity_a_key_that_the_gateway_does_not_show_us_is_not_used() {
     let scene = Scene::new().await;
     // The relay gets its copy of the keys first.
-    scene.first_run().await;
+    scene.relay.ask(get("/")).await;
     scene.front.tamper(|head, reply| match head.uri.to_string().as_str() {
         "/v1/info" => reply.body = draft_info(None).into(),
-        WELL_KNOWN if head.method == "GET" => reply.body = KEYS.into(),
+        WELL_KNOWN | STATEMENT if head.method == "GET" => reply.body = KEYS.into(),
         _ => {}
     });
-    let command = wrap_command(&scene.relay.folder, &format!("--relay {}", scene.relay_url()));
-    let wrapped = Wrapped::start(command, "read line").await;
+    let wrapped = scene.wrap().await;
     assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
-    assert!(wrapped.finish().await.contains("singling you out"));
+    assert!(wrapped.finish().await.contains("keys differ"));
     assert_eq!(scene.mint.count("swap"), 0);
 }
 
@@ -213,4 +283,27 @@ async fn a_wrong_clock_is_told_of_before_any_post() {
     assert_status(&wrapped.ask("POST", &melt, "").await, 502);
     assert!(wrapped.finish().await.contains("clock is 10 minutes ahead"));
     assert_eq!(mint.paths(), HashSet::from(["/v1/info".to_owned()]));
+}
+
+#[tokio::test]
+async fn an_info_that_wrap_cannot_read_does_not_reach_the_wallet() {
+    let with_nan = br#"{"fee":NaN,"nuts":{"17":{}}}"#;
+    for (body, coding) in [(&with_nan[..], "identity"), (b"\x1f\x8b\x08\0", "gzip")] {
+        let asked = Mutex::new(0..);
+        let sealed = move || {
+            if asked.lock().next() == Some(0) {
+                return answer(200, INFO);
+            }
+            let mut odd = answer(200, body);
+            odd.put_header("content-encoding", coding);
+            odd
+        };
+        let mint = Opener::start(|_| draft_info(None), sealed).await;
+        let (_relay, flags) = mint.relay().await;
+        let home = Folder::new();
+        let wrapped = Wrapped::start(wrap_command(&home, &flags), "read line").await;
+        let info = format!("{}/v1/info", mint.server.origin());
+        assert_status(&wrapped.ask("GET", &info, "").await, 502);
+        assert!(wrapped.finish().await.contains("not valid JSON"));
+    }
 }

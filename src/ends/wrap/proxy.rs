@@ -31,7 +31,7 @@ use crate::{
     ends::{
         http_server::{self, cashu_error},
         message,
-        mint_info::MintInfo,
+        mint_info::{CHALLENGE, MintInfo},
     },
     server::accept_with_retry,
     wire::url::{Origin, Url},
@@ -174,12 +174,12 @@ impl Proxy {
         })?;
         let call = Call { method: head.method, url, headers: head.headers, body: body.to_bytes() };
         let answer = self.sealer.send(&mint, &call).await?;
-        Ok(for_wallet(answer, &call.url))
+        for_wallet(answer, &call.url)
     }
 }
 
 /// The mint's answer, without what could mark the wallet or lead it to the mint directly.
-fn for_wallet(mut answer: Response<Bytes>, url: &Url) -> Response<Bytes> {
+fn for_wallet(mut answer: Response<Bytes>, url: &Url) -> Result<Response<Bytes>, Trouble> {
     let mut kept = HeaderMap::new();
     for name in [CONTENT_TYPE, CONTENT_ENCODING, RETRY_AFTER] {
         if let Some(value) = answer.headers().get(&name) {
@@ -187,11 +187,21 @@ fn for_wallet(mut answer: Response<Bytes>, url: &Url) -> Response<Bytes> {
         }
     }
     *answer.headers_mut() = kept;
-    if url.path().trim_end_matches('/').ends_with("/v1/info")
-        && let Some(mut info) = MintInfo::read(answer.body())
-    {
-        info.remove_entry(WEBSOCKET_NUT);
-        *answer.body_mut() = info.into_json().into();
+    let is_info = url.path().trim_end_matches('/').ends_with("/v1/info");
+    if !is_info || CHALLENGE.is_in(url.query()) {
+        return Ok(answer);
     }
-    answer
+    match MintInfo::read(answer.body()) {
+        Some(mut info) => {
+            info.remove_entry(WEBSOCKET_NUT);
+            answer.headers_mut().remove(CONTENT_ENCODING);
+            Ok(answer.map(|_| info.into_json().into()))
+        }
+        // The wallet might read what we cannot, and find the WebSocket in it.
+        None if answer.status().is_success() => Err(Trouble::new(
+            "the mint's info is compressed or is not valid JSON, so its WebSocket cannot be removed",
+            "tell the mint's operator",
+        )),
+        None => Ok(answer),
+    }
 }
