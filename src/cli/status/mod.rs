@@ -17,6 +17,10 @@ use crate::{config::Mistakes, wire::url::Origin};
 use pages::Pages;
 use summary::Summary;
 
+const USUAL_ADMIN: &str = "127.0.0.1:9458";
+/// The admin port in the gateway's systemd unit.
+const PACKAGED_GATEWAY: &str = "127.0.0.1:9459";
+
 const EXAMPLE: &str = "\
 Example:
   oblivious-relay status
@@ -29,17 +33,21 @@ Exit status: 0 healthy, 1 not healthy or not reached, 2 bad usage.";
 #[derive(Args)]
 #[command(after_help = EXAMPLE)]
 pub struct Arguments {
-    /// The admin port of the relay or gateway
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9458")]
-    admin: String,
+    /// The admin port of the relay or gateway [default: 127.0.0.1:9458, else 127.0.0.1:9459]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let admin = admin_origin(&arguments.admin)?;
-    let pages = match Pages::fetch(&admin).await {
+    let admin = admin_origin(arguments.admin.as_deref().unwrap_or(USUAL_ADMIN))?;
+    let mut fetched = Pages::fetch(&admin).await;
+    if fetched.is_err() && arguments.admin.is_none() {
+        fetched = Pages::fetch(&admin_origin(PACKAGED_GATEWAY)?).await.or(fetched);
+    }
+    let pages = match fetched {
         Ok(pages) => pages,
         Err(problem) if arguments.json => {
             say(json::unreached(&problem));
