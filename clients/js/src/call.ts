@@ -3,7 +3,7 @@
 
 import { untilAborted } from "./abort.js";
 import type { InnerRequest, InnerResponse } from "./binary-http.js";
-import { checkDateAccepted, clockLead, exchange } from "./exchange.js";
+import { checkDateAccepted, clockLead, exchange, LARGEST_LEAD } from "./exchange.js";
 import { mayBeStaleKey, type Verified, type Verifier } from "./verifier.js";
 
 /** The gateway's window of four minutes after the date, and half a minute to reach the mint. */
@@ -24,7 +24,7 @@ export class Call {
     if (!this.sent) return 0;
     if ("keys" in this.verifier.anchor) return Infinity;
     const { date, verified } = this.sent;
-    return date + Math.max(MAY_START_FOR + verified.clockLead, 0);
+    return date + Math.max(MAY_START_FOR + (verified.clockLead ?? LARGEST_LEAD), 0);
   }
 
   async run(): Promise<InnerResponse> {
@@ -40,7 +40,8 @@ export class Call {
   }
 
   private verifiedKey(): Promise<Verified> {
-    return untilAborted(this.signal, () => this.verifier.current());
+    const need = this.request.method === "GET" ? "key" : "key and clock";
+    return untilAborted(this.signal, () => this.verifier.current(need));
   }
 
   private async send(verified: Verified): Promise<InnerResponse> {

@@ -12,6 +12,8 @@ import type { Key } from "./key-configs.js";
 const MAX_SEALED_SIZE = 9 * 1024 * 1024 + 1024;
 /** The gateway gives a payment ten minutes. */
 const POST_TIME_LIMIT = 11 * 60_000;
+/** The most that our clock can be ahead of a gateway that accepts our dates. */
+export const LARGEST_LEAD = 4 * 60_000;
 const DATE_PROBLEM = "https://iana.org/assignments/http-problem-types#date";
 
 export interface Exchange {

@@ -4,7 +4,7 @@ import { untilAborted } from "./abort.js";
 import { type InnerRequest, type InnerResponse, isJson } from "./binary-http.js";
 import { decodeText } from "./json.js";
 import { withoutDirectLinks } from "./mint-info.js";
-import { isInfo, urlText } from "./urls.js";
+import { hasChallenge, isInfo, urlText } from "./urls.js";
 
 const STATUSES_WITHOUT_BODY = [204, 205, 304];
 
@@ -43,7 +43,9 @@ export function toResponse(request: InnerRequest, response: InnerResponse): Resp
 
 function bodyFor(request: InnerRequest, { status, headers, body }: InnerResponse): BodyInit | null {
   if (STATUSES_WITHOUT_BODY.includes(status)) return null;
-  if (isInfo(request.url) && status < 300) return withoutDirectLinks(decodeText(body));
+  if (isInfo(request.url) && !hasChallenge(request.url) && status < 300) {
+    return withoutDirectLinks(decodeText(body));
+  }
   // React Native's `Response` would read bytes as Latin-1.
   return isJson(headers.get("content-type")) ? decodeText(body) : body.slice();
 }

@@ -3,7 +3,7 @@
 import { ObliviousFetchError } from "./errors.js";
 import { get } from "./http.js";
 import { isHex32 } from "./identity.js";
-import { decodeText, type JsonObject } from "./json.js";
+import { decodeText, type JsonObject, parseObject } from "./json.js";
 import { MAX_KEYS_SIZE, usableKeys } from "./key-configs.js";
 import { ohttpEntry } from "./mint-info.js";
 import { listsCashu } from "./purposes.js";
@@ -15,22 +15,57 @@ const MAX_INFO_SIZE = 4 * 1024 * 1024;
 /** What a relay's keys are checked against: an identity, or else the digests of today's keys. */
 export type Anchor = { identity: string } | { keys: string[] };
 
-export async function learnAnchor(mint: string): Promise<Anchor> {
+export interface FirstContact {
+  anchor: Anchor;
+  /** Whether the gateway has a statement, of which relays must then have a copy. */
+  isStated: boolean;
+}
+
+export async function contactMint(mint: string): Promise<FirstContact> {
   const entry = ohttpEntry(decodeText(await get("mint", `${mint}/v1/info`, MAX_INFO_SIZE)));
-  if (entry.supported !== true) {
-    throw new ObliviousFetchError("no-gateway", "The mint has no gateway; ask its operator.");
+  if (entry.supported === false) throw noGateway();
+  try {
+    return await contactGateway(mint, entry);
+  } catch (error) {
+    if (entry.supported === true || !(error instanceof ObliviousFetchError)) throw error;
+    // A browser may hide the 404 of a mint that never claimed to have a gateway.
+    throw error.code === "unreachable" || isRefusal(error) ? noGateway() : error;
   }
-  if (isHex32(entry.identity)) return { identity: entry.identity };
-  if (entry.identity !== undefined && entry.identity !== null) {
+}
+
+async function contactGateway(mint: string, entry: JsonObject): Promise<FirstContact> {
+  const gateway = gatewayUrl(mint, entry);
+  const statement = await get("gateway", `${gateway}?signed_keys`, MAX_KEYS_SIZE).then(
+    (body) => parseObject(decodeText(body)) ?? {},
+    (error: unknown): JsonObject => {
+      if (isRefusal(error) || isHex32(entry.identity)) return {};
+      throw error;
+    },
+  );
+  // The gateway would serve a request with no path, and so give our ecash to a neighbour.
+  const isNeighbours = typeof statement.mint_path === "string" && mint === new URL(mint).origin;
+  if (isNeighbours && statement.identity !== entry.identity) throw noGateway();
+
+  const identity = statement.identity ?? entry.identity;
+  if (isHex32(identity)) return { anchor: { identity }, isStated: isHex32(statement.identity) };
+  if (identity !== undefined && identity !== null) {
     throw new ObliviousFetchError("bad-answer", "The gateway's identity cannot be read.");
   }
-
-  const gateway = gatewayUrl(mint, entry);
   if (!listsCashu(await get("gateway", `${gateway}?allowed_purposes`, MAX_KEYS_SIZE))) {
     throw new ObliviousFetchError("no-gateway", "The mint's gateway does not list Cashu.");
   }
   const keys = usableKeys(await get("gateway", gateway, MAX_KEYS_SIZE));
-  return { keys: keys.map((key) => key.digest) };
+  return { anchor: { keys: keys.map((key) => key.digest) }, isStated: false };
+}
+
+/** Whether a server has said that it has no such thing. */
+function isRefusal(error: unknown): boolean {
+  const status = error instanceof ObliviousFetchError ? (error.status ?? 0) : 0;
+  return status >= 400 && status < 500 && status !== 429;
+}
+
+function noGateway(): ObliviousFetchError {
+  return new ObliviousFetchError("no-gateway", "The mint has no gateway; ask its operator.");
 }
 
 function gatewayUrl(mint: string, entry: JsonObject): string {

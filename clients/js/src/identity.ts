@@ -3,6 +3,7 @@
 import { ed25519 } from "@noble/curves/ed25519.js";
 import { concatBytes, hexToBytes, utf8ToBytes } from "@noble/hashes/utils.js";
 
+import { dateAt } from "./binary-http.js";
 import { ObliviousFetchError } from "./errors.js";
 import type { JsonObject } from "./json.js";
 
@@ -19,7 +20,9 @@ export function signedUntil(
   now: number,
 ): number {
   if (entry.identity !== identity) {
-    const problem = "The gateway's identity has changed, or the relay is forging it.";
+    const problem = isHex32(entry.identity)
+      ? "The relay shows another identity than the mint did; it has changed, or one of them cheats."
+      : "The gateway's identity is gone, or the relay is too old to pass it on.";
     throw new ObliviousFetchError("identity-changed", problem);
   }
   const { keys, expires, signature } = entry;
@@ -34,7 +37,8 @@ export function signedUntil(
     const problem = "The gateway has not signed the relay's key; try another relay.";
     throw new ObliviousFetchError("unsigned-key", problem);
   }
-  if (expires * 1000 <= now) {
+  // Only the minute counts, or an early expiry could show the seconds of our clock.
+  if (expires * 1000 <= dateAt(now)) {
     const problem = "The gateway's signature has expired; check the clock, or try another relay.";
     throw new ObliviousFetchError("unsigned-key", problem);
   }

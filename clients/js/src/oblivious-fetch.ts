@@ -35,7 +35,7 @@ export interface ObliviousFetch {
 
 export function obliviousFetch(options: Options): ObliviousFetch {
   const relay = baseUrl(options.relay);
-  const trusted = new TrustedMints(openStore(options.store), options.identities ?? {});
+  const trusted = new TrustedMints(relay, openStore(options.store), options.identities ?? {});
   const verifiers = new Map<string, Verifier>();
   const unanswered = new Unanswered();
 

@@ -3,11 +3,12 @@
 import { bytesToHex } from "@noble/hashes/utils.js";
 
 import { ObliviousFetchError } from "./errors.js";
-import { type Anchor, learnAnchor } from "./first-contact.js";
+import { type Anchor, contactMint } from "./first-contact.js";
 import { isHex32 } from "./identity.js";
 import { parseObject } from "./json.js";
 import type { MapStore } from "./store.js";
 import { baseUrl } from "./urls.js";
+import { checkShared } from "./verifier.js";
 
 const PREFIX = "oblivious-fetch:";
 
@@ -23,6 +24,7 @@ export class TrustedMints {
   private readonly contacts = new Map<string, Promise<void>>();
 
   constructor(
+    private readonly relay: string,
     private readonly store: MapStore,
     identities: Identities,
   ) {
@@ -62,7 +64,9 @@ export class TrustedMints {
   }
 
   private async learnAndStore(mint: string): Promise<void> {
-    await this.store.set(PREFIX + mint, JSON.stringify(await learnAnchor(mint)));
+    const seen = await contactMint(mint);
+    await checkShared(this.relay, mint, seen);
+    await this.store.set(PREFIX + mint, JSON.stringify(seen.anchor));
   }
 }
 

@@ -42,6 +42,11 @@ export function isInfo(url: URL): boolean {
   return withoutLastSlashes(url.pathname).endsWith("/v1/info");
 }
 
+/** Whether a wallet wants the mint's signature over a fresh info, which nobody may then edit. */
+export function hasChallenge(url: URL): boolean {
+  return /[?&]challenge([=&]|$)/.test(url.search);
+}
+
 function withoutLastSlashes(path: string): string {
   let end = path.length;
   while (path[end - 1] === "/") end--;

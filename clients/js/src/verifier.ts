@@ -1,31 +1,32 @@
 // Finds the key to seal to, for one mint. It is the first usable one in the relay's copy, which all
 // of the relay's clients share. Until the mint's anchor covers that key, nothing is sealed to it
-// but a request for the info. Calls that need a key at the same time share one verification.
+// but a request for the info. That also tests the clock, and has the relay replace a stale copy.
+// Calls that need a key at the same time share one verification.
 
+import { dateAt } from "./binary-http.js";
 import { ObliviousFetchError } from "./errors.js";
-import { checkDateAccepted, clockLead, exchange } from "./exchange.js";
-import type { Anchor } from "./first-contact.js";
-import { get } from "./http.js";
+import { checkDateAccepted, clockLead, exchange, LARGEST_LEAD } from "./exchange.js";
+import type { Anchor, FirstContact } from "./first-contact.js";
 import { signedUntil } from "./identity.js";
-import { decodeText } from "./json.js";
-import { type Key, MAX_KEYS_SIZE, usableKeys } from "./key-configs.js";
+import { decodeText, type JsonObject } from "./json.js";
+import type { Key } from "./key-configs.js";
 import { ohttpEntry } from "./mint-info.js";
+import { fetchCopy, type RelayCopy, walletUrl } from "./relay-copy.js";
 
 const KEEP_KEYS = 60_000;
-const VERIFY_AFTER = 60 * 60_000;
-/** The most that our clock can be ahead of a gateway that accepts our dates. */
-const LARGEST_LEAD = 4 * 60_000;
+
+/** What a call needs before it is sealed. */
+export type Need = "key" | "key and clock";
 
 export interface Verified {
   key: Key;
   /** When the key must be verified again. */
   until: number;
-  /** How far our clock was ahead of the gateway's, at most, at its last answer. */
-  clockLead: number;
+  /** How far our clock was ahead of the gateway's, at most, at its last answer, if it gave one. */
+  clockLead: number | undefined;
 }
 
 export class Verifier {
-  /** The relay's URL for this mint. `gateway_url` is ignored, as a mint could vary it. */
   readonly url: string;
   private verified: Verified | undefined;
   private keysReadAt = 0;
@@ -36,17 +37,21 @@ export class Verifier {
     private readonly mint: string,
     readonly anchor: Anchor,
   ) {
-    this.url = `${relay}/${new URL(mint).origin}/`;
+    this.url = walletUrl(relay, mint);
   }
 
-  async current(): Promise<Verified> {
+  async current(need: Need): Promise<Verified> {
     const now = Date.now();
     const areKeysFresh = now >= this.keysReadAt && now < this.keysReadAt + KEEP_KEYS;
-    if (this.verified && areKeysFresh && now < this.verified.until) return this.verified;
-    this.underWay ??= this.refresh().finally(() => {
-      this.underWay = undefined;
-    });
-    return this.underWay;
+    let verified = areKeysFresh ? this.unexpired() : undefined;
+    // The verification that is under way may be for a call that needs less.
+    while (!verified || !meets(verified, need)) {
+      this.underWay ??= this.refresh(need).finally(() => {
+        this.underWay = undefined;
+      });
+      verified = await this.underWay;
+    }
+    return verified;
   }
 
   /** Makes the next call start over, if `error` casts doubt on the key or the clock. */
@@ -55,29 +60,36 @@ export class Verifier {
     if (error instanceof ObliviousFetchError && error.code === "clock") this.verified = undefined;
   }
 
-  private async refresh(): Promise<Verified> {
-    const key = await this.relayKey();
+  private unexpired(): Verified | undefined {
+    return this.verified && dateAt(Date.now()) < this.verified.until ? this.verified : undefined;
+  }
+
+  private async refresh(need: Need): Promise<Verified> {
+    const copy = await fetchCopy(this.url);
     try {
-      this.verified = await this.verify(key);
+      this.verified = await this.verify(copy, need);
     } catch (error) {
       if (!mayBeStaleKey(error)) throw error;
       // The gateway's refusal makes the relay fetch its copy again.
-      const newer = await this.relayKey();
-      if (newer.digest === key.digest) throw error;
-      this.verified = await this.verify(newer);
+      const newer = await fetchCopy(this.url);
+      if (newer.key.digest === copy.key.digest) throw error;
+      this.verified = await this.verify(newer, need);
     }
     this.keysReadAt = Date.now();
     return this.verified;
   }
 
-  private async relayKey(): Promise<Key> {
-    return usableKeys(await get("relay", this.url, MAX_KEYS_SIZE))[0];
-  }
-
-  private async verify(key: Key): Promise<Verified> {
-    const { anchor, verified } = this;
-    if (verified?.key.digest === key.digest && Date.now() < verified.until) return verified;
-    if ("keys" in anchor && !anchor.keys.includes(key.digest)) {
+  private async verify({ key, statement }: RelayCopy, need: Need): Promise<Verified> {
+    const known = this.unexpired();
+    if (known?.key.digest === key.digest && meets(known, need)) return known;
+    if (statement && need === "key") {
+      try {
+        return { key, until: this.coveredUntil(key, statement), clockLead: undefined };
+      } catch {
+        // The copy may be stale, or the clock wrong. The request below shows either.
+      }
+    }
+    if (!statement && "keys" in this.anchor && !this.anchor.keys.includes(key.digest)) {
       const problem = "The gateway's keys have changed, or the relay is forging them.";
       throw new ObliviousFetchError("stale-keys", problem);
     }
@@ -91,17 +103,49 @@ export class Verifier {
       const problem = `The mint's info came with status ${status}.`;
       throw new ObliviousFetchError("bad-answer", problem, { status });
     }
-
+    // All clients get the same statement, so where there is one, nothing else counts.
     const entry = ohttpEntry(decodeText(response.body));
-    const expires =
-      "identity" in anchor ? signedUntil(entry, anchor.identity, key.digest, Date.now()) : Infinity;
-    const until = Math.min(expires, Date.now() + VERIFY_AFTER);
+    const isDraft = !statement && "keys" in this.anchor;
+    const until = isDraft ? inAnHour() : this.coveredUntil(key, statement ?? entry);
     return { key, until, clockLead: clockLead(response) ?? LARGEST_LEAD };
   }
+
+  private coveredUntil(key: Key, signed: JsonObject): number {
+    if ("keys" in this.anchor) {
+      const problem = "The mint showed no identity, but the relay's copy has one.";
+      throw new ObliviousFetchError("identity-changed", problem);
+    }
+    return Math.min(signedUntil(signed, this.anchor.identity, key.digest, Date.now()), inAnHour());
+  }
+}
+
+/**
+ * Throws if the mint has shown us something else than the relay shows everybody. A relay that gives
+ * no copy now stops nothing, since each call is held against the copy too.
+ */
+export async function checkShared(relay: string, mint: string, seen: FirstContact): Promise<void> {
+  const { anchor, isStated } = seen;
+  const verifier = new Verifier(relay, mint, anchor);
+  const copy = await fetchCopy(verifier.url).catch(() => undefined);
+  if (copy?.hasNoStatement && isStated) {
+    const problem = "The mint shows an identity of which the relay has no copy; try again later.";
+    throw new ObliviousFetchError("identity-changed", problem);
+  }
+  const isSame = "identity" in anchor && copy?.statement?.identity === anchor.identity;
+  if (copy?.statement && !isSame) await verifier.current("key");
 }
 
 /** Gateways refuse an old key with one of these. A relay can forge them, so they prove nothing. */
 export function mayBeStaleKey(error: unknown): boolean {
   if (!(error instanceof ObliviousFetchError) || error.code !== "unsealed") return false;
   return error.status === 400 || error.status === 401 || error.status === 422;
+}
+
+/** The latest time at which a key is verified again. */
+function inAnHour(): number {
+  return dateAt(Date.now()) + 60 * 60_000;
+}
+
+function meets(verified: Verified, need: Need): boolean {
+  return need === "key" || verified.clockLead !== undefined;
 }

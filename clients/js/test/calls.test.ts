@@ -29,8 +29,8 @@ test("a mint with a path is reached at its origin's URL under the relay's", asyn
   await sealed.trust(`${scene.mint}/Bitcoin`);
   const response = await sealed(new URL(`${scene.mint}/Bitcoin/v1/keys#part`));
   assert.equal(response.url, `${scene.mint}/Bitcoin/v1/keys`);
-  assert.deepEqual(scene.calls, ["GET /Bitcoin/v1/info", "GET /Bitcoin/v1/keys"]);
-  assert.equal(scene.relayed[0]?.url, `/route/${scene.mint}/`);
+  assert.deepEqual(scene.calls, ["GET /Bitcoin/v1/keys"]);
+  assert.equal(scene.relayed.at(-1)?.url, `/route/${scene.mint}/?mint_path=%2FBitcoin`);
 });
 
 test("the mint's own answers arrive, errors and redirects too", async (context) => {
@@ -54,7 +54,7 @@ test("the mint's own answers arrive, errors and redirects too", async (context) 
 test("an answer of four mebibytes arrives whole", async (context) => {
   const scene = await Scene.start(context);
   const sealed = await scene.readyClient();
-  const body = "x".repeat(4 * 1024 * 1024);
+  const body = "x".repeat(8 * 1024 * 1024);
   scene.answer = () => ({ body, fields: { "content-type": "text/plain" } });
   assert.ok((await (await sealed(`${scene.mint}/v1/restore`, POST)).text()) === body);
 });
@@ -96,4 +96,12 @@ test("a whole call needs no crypto.subtle", async (context) => {
   context.after(() => Reflect.deleteProperty(crypto, "subtle"));
   const sealed = await scene.readyClient();
   assert.equal((await sealed(`${scene.mint}/v1/swap`, POST)).status, 200);
+});
+
+test("the answer to a challenge is the mint's own info", async (context) => {
+  const scene = await Scene.start(context);
+  const sealed = await scene.readyClient();
+  const own = await (await fetch(`${scene.mint}/v1/info`)).text();
+  assert.equal(await (await sealed(`${scene.mint}/v1/info?challenge=7`)).text(), own);
+  assert.doesNotMatch(await (await sealed(`${scene.mint}/v1/info?challenged`)).text(), /"17"/);
 });

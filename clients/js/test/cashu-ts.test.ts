@@ -48,7 +48,7 @@ test("another mint is refused until it is trusted", async (context) => {
   await scene.client().trust(other);
   assert.equal(await sealed.isTrusted(other), true);
   assert.equal((await new Mint(other).getInfo()).name, "Café");
-  assert.equal(scene.direct.length, 1);
+  assert.equal(scene.direct.length, 2);
 });
 
 test("trust works under a later wrapper of fetch that copies the options", async (context) => {
@@ -57,7 +57,7 @@ test("trust works under a later wrapper of fetch that copies the options", async
   globalThis.fetch = (input, options) => inner(input, { ...options });
   await sealed.trust(`${scene.mint}/other`);
   assert.equal((await new Mint(`${scene.mint}/other`).getInfo()).name, "Café");
-  assert.equal(scene.direct.length, 1);
+  assert.equal(scene.direct.length, 2);
 });
 
 test("a mint cannot lead a call out of the API by a quote's id", async (context) => {

@@ -93,7 +93,7 @@ test("a forged refusal does not get a GET repeated under the same key", async (c
   scene.onSealed = (_, __, response) => response.writeHead(400).end(KEY_PROBLEM);
   await failure(sealed(`${scene.mint}/v1/keys`), "unsealed");
   await failure(scene.client()(`${scene.mint}/v1/keys`), "unsealed");
-  assert.deepEqual(scene.calls, ["GET /v1/keys", "GET /v1/info"]);
+  assert.deepEqual(scene.calls, ["GET /v1/keys", "GET /v1/keys"], "one for each client");
   assert.equal(sealed.mayStartUntil(scene.mint), 0);
 });
 

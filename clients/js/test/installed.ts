@@ -14,5 +14,5 @@ test("the installed package works", async (context) => {
     nameOf(mint: string, relay: string): Promise<string>;
   };
   assert.equal(await app.nameOf(scene.mint, scene.relay), "Café");
-  assert.deepEqual([scene.direct.length, scene.calls], [1, ["GET /v1/info", "GET /v1/info"]]);
+  assert.deepEqual([scene.direct.length, scene.calls], [2, ["GET /v1/info"]]);
 });

@@ -50,7 +50,31 @@ test("calls share one verification, and the keys are read each minute", async (c
   scene.now -= 1;
   await call();
   assert.equal(keyReads(), 3, "a clock that is set back must not keep old keys");
-  assert.equal(scene.calls.filter((seen) => seen === "GET /v1/info").length, 1);
+  assert.deepEqual(new Set(scene.calls), new Set(["GET /v1/keys"]));
+});
+
+test("the info is asked for only to test the clock before a first POST", async (context) => {
+  const scene = await Scene.start(context);
+  await scene.readyClient();
+  const keys = `${scene.mint}/v1/keys`;
+  const afterGet = scene.client();
+  for (const options of [{}, POST]) await afterGet(keys, options);
+  assert.deepEqual(scene.calls, ["GET /v1/keys", "POST /v1/keys"]);
+
+  scene.opened.length = 0;
+  scene.gatewayClockLag = 10 * MINUTE;
+  const atOnce = scene.client();
+  await Promise.all([failure(atOnce(keys), "clock"), failure(atOnce(keys, POST), "clock")]);
+  assert.deepEqual(scene.calls.sort(), ["GET /v1/info", "GET /v1/keys"]);
+});
+
+test("an expiry cannot show the seconds of the clock", async (context) => {
+  const scene = await Scene.start(context);
+  scene.signatureLasts = -10_000;
+  const sealed = await scene.readyClient();
+  scene.now += 39_000;
+  await sealed(`${scene.mint}/v1/keys`);
+  assert.deepEqual([scene.calls, scene.relayed.length], [["GET /v1/keys"], 1]);
 });
 
 test("a new key is verified and used while the old one still works", async (context) => {
@@ -67,7 +91,7 @@ test("an expired signature is asked for again, and must then be fresh", async (c
   const scene = await Scene.start(context);
   scene.signatureLasts = 10_000;
   const sealed = await scene.readyClient();
-  scene.now += 10_000;
+  scene.now += 40_000;
   scene.signatureLasts = 0;
   await failure(sealed(`${scene.mint}/v1/swap`, POST), "unsigned-key");
   assert.deepEqual(scene.calls, ["GET /v1/info"]);
@@ -88,7 +112,7 @@ test("a GET and a first call get past a withdrawn key by themselves", async (con
   await sealed(`${scene.mint}/v1/keysets`);
   scene.keys = [new GatewayKey(1)];
   await scene.client()(`${scene.mint}/v1/swap`, POST);
-  const expected = ["GET /v1/info", "GET /v1/keysets", "GET /v1/info", "POST /v1/swap"];
+  const expected = ["GET /v1/keysets", "GET /v1/info", "POST /v1/swap"];
   assert.deepEqual([scene.calls, scene.direct], [expected, []]);
 });
 

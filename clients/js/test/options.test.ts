@@ -31,7 +31,7 @@ test("a store may be a Map, and needs to remove only for forget", async (context
   const [get, set] = [map.get.bind(map), map.set.bind(map)];
   const stores: Store[] = [map, { get, set }, { getItem: get, setItem: set }];
   for (const store of stores) await scene.client({ store }).trust(scene.mint);
-  assert.equal(scene.direct.length, 1);
+  assert.equal(scene.direct.length, 2);
 
   await assert.rejects(scene.client({ store: { get, set } }).forget(scene.mint), TypeError);
   await scene.client({ store: map }).forget(scene.mint);

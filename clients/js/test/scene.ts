@@ -34,6 +34,13 @@ export class Scene {
   signatureLasts = 24 * 60 * MINUTE;
   keys = [new GatewayKey(1)];
   purposes = "*Cashu 2253f530-151f-4800-a58e-c852a8dc8cff";
+  /** Whether the gateway and the relay know statements, or are of an earlier release. */
+  gatewayHasStatement = true;
+  relayKnowsStatements = true;
+  /** Whether the mint's info has the OHTTP entry. */
+  hasEntry = true;
+  /** Members of the statement that replace the honest ones, for a direct contact alone. */
+  directStatement: Record<string, unknown> = {};
   /** Members of the OHTTP entry that replace the honest ones. */
   entry: Record<string, unknown> = {};
   nuts: Record<string, unknown> = { 17: { supported: [] } };
@@ -94,6 +101,8 @@ export class Scene {
     if (this.onDirect) return this.onDirect(request, response);
     if (request.url?.endsWith("/v1/info")) return response.end(await this.info());
     if (request.url?.endsWith("?allowed_purposes")) return response.end(this.purposes);
+    const statement = asksForStatement(request) && (await this.statement(this.keys));
+    if (statement) return response.end(JSON.stringify({ ...statement, ...this.directStatement }));
     return response.end(await keyList(this.keys));
   }
 
@@ -101,7 +110,12 @@ export class Scene {
     this.relayed.push(request);
     if (request.method === "GET") {
       if (this.onKeys) return this.onKeys(request, response);
-      return response.end(await keyList(this.forgedKey ? [this.forgedKey] : this.cachedKeys));
+      const keys = this.forgedKey ? [this.forgedKey] : this.cachedKeys;
+      if (!asksForStatement(request) || !this.relayKnowsStatements) {
+        return response.end(await keyList(keys));
+      }
+      const statement = await this.statement(keys);
+      return statement ? response.end(JSON.stringify(statement)) : response.writeHead(404).end();
     }
     const sealed = await buffer(request);
     const key = this.forgedKey ?? this.keys.find(({ id }) => id === sealed[0]);
@@ -122,17 +136,31 @@ export class Scene {
     if (age < -3 * MINUTE || age > 4 * MINUTE) {
       return { status: 400, fields, body: JSON.stringify({ type: DATE_PROBLEM }) };
     }
-    if (seen.path.endsWith("/v1/info")) return { fields, body: await this.info() };
+    if (/\/v1\/info(\?|$)/.test(seen.path)) return { fields, body: await this.info() };
     const reply = this.answer(seen);
     return { ...reply, fields: { ...fields, ...reply.fields } };
   }
 
   private async info(): Promise<string> {
-    const expires = Math.floor((this.now + this.signatureLasts) / 1000);
-    const honest = this.seed ? await signedEntry(this.seed, this.keys, expires) : {};
-    const nuts = { ...this.nuts, 26: { supported: true, ...honest, ...this.entry } };
+    const entry = { supported: true, ...(await this.signature(this.keys)), ...this.entry };
+    const nuts = { ...this.nuts, 26: this.hasEntry ? entry : undefined };
     return JSON.stringify({ name: "Café", icon_url: `${this.mint}/icon.png`, nuts });
   }
+
+  private async statement(published: GatewayKey[]): Promise<object | undefined> {
+    const signature = await this.signature(this.forgedKey ? this.keys : published);
+    if (!signature || !this.gatewayHasStatement) return undefined;
+    return { ...signature, key_configs: (await keyList(published)).toString("hex") };
+  }
+
+  private async signature(keys: GatewayKey[]): Promise<object | undefined> {
+    const expires = Math.floor((this.now + this.signatureLasts) / 1000);
+    return this.seed && (await signedEntry(this.seed, keys, expires));
+  }
+}
+
+function asksForStatement({ url }: IncomingMessage): boolean {
+  return url?.endsWith("signed_keys") ?? false;
 }
 
 /** Returns the server's origin. It stops with the test. */

@@ -29,8 +29,8 @@ test("it adds at most 25,000 bytes to cashu-ts, which shares its libraries", (co
 });
 
 // The libraries alone are more than 25,000 bytes, so this bound only stops the package growing.
-test("alone, with its libraries, it is at most 33,000 bytes", (context) => {
+test("alone, with its libraries, it is at most 35,000 bytes", (context) => {
   const alone = sizeOf(PACKAGE);
   context.diagnostic(`${alone} bytes`);
-  assert.ok(alone <= 33_000);
+  assert.ok(alone <= 35_000);
 });

@@ -5,7 +5,7 @@ import { randomBytes } from "node:crypto";
 import { test } from "node:test";
 
 import { obliviousFetch } from "../src/index.js";
-import { GatewayKey } from "./gateway.js";
+import { GatewayKey, identityOf, keyList } from "./gateway.js";
 import { failure, listen, MINUTE, POST, Scene } from "./scene.js";
 
 test("a mint that is not trusted is rejected, and nobody is contacted", async (context) => {
@@ -31,8 +31,64 @@ test("the mint is contacted once, however often it is trusted", async (context) 
   assert.equal((await reloaded(`${scene.mint}/v1/keysets`)).status, 200);
   assert.deepEqual(
     scene.direct.map(({ url }) => url),
-    ["/v1/info"],
+    ["/v1/info", "/.well-known/ohttp-gateway?signed_keys"],
   );
+});
+
+test("each mix of a newer and an older gateway and relay works", async (context) => {
+  for (const [gatewayHasStatement, relayKnowsStatements, hasEntry] of [
+    [true, true, false],
+    [true, false, true],
+    [false, true, true],
+    [false, false, true],
+  ]) {
+    const scene = await Scene.start(context);
+    Object.assign(scene, { gatewayHasStatement, relayKnowsStatements, hasEntry });
+    await scene.readyClient();
+    assert.equal((await scene.client()(`${scene.mint}/v1/swap`, POST)).status, 200);
+    scene.forgedKey = new GatewayKey(1);
+    await failure(scene.client()(`${scene.mint}/v1/keys`), "unsigned-key");
+    assert.deepEqual(scene.direct, []);
+  }
+});
+
+test("what a mint shows one user must be what the relay shows all", async (context) => {
+  const scene = await Scene.start(context);
+  scene.hasEntry = false;
+  for (const identity of [identityOf(randomBytes(32)), undefined]) {
+    scene.directStatement = { identity };
+    await failure(scene.client().trust(scene.mint), "identity-changed");
+  }
+  scene.directStatement = {};
+  scene.onKeys = async ({ url }, response) =>
+    url?.includes("?") ? response.writeHead(404).end() : response.end(await keyList(scene.keys));
+  await failure(scene.client().trust(scene.mint), "identity-changed");
+  assert.equal(scene.items.size, 0);
+});
+
+test("if the relay was away at the first contact, the first call compares", async (context) => {
+  for (const identity of [identityOf(randomBytes(32)), undefined]) {
+    const scene = await Scene.start(context);
+    Object.assign(scene, { hasEntry: false, directStatement: { identity } });
+    scene.onKeys = (_, response) => response.writeHead(503).end();
+    await scene.client().trust(scene.mint);
+    scene.onKeys = undefined;
+    await failure(scene.client()(`${scene.mint}/v1/keys`), "identity-changed");
+    assert.deepEqual(scene.calls, ["GET /v1/info"]);
+  }
+});
+
+test("a mint with no gateway, or only its neighbour's, is not trusted", async (context) => {
+  const scene = await Scene.start(context);
+  scene.hasEntry = false;
+  scene.directStatement = { mint_path: "/Bitcoin" };
+  await failure(scene.client().trust(scene.mint), "no-gateway");
+  await scene.client().trust(`${scene.mint}/Bitcoin`);
+  assert.equal(scene.relayed[0]?.url, `/${scene.mint}/?mint_path=%2FBitcoin&signed_keys`);
+
+  scene.onDirect = ({ url }, response) =>
+    url === "/v1/info" ? response.end('{"nuts":{}}') : response.writeHead(404).end();
+  await failure(scene.client().trust(scene.mint), "no-gateway");
 });
 
 test("a given identity needs no contact, and wins over the store", async (context) => {
@@ -105,6 +161,7 @@ test("with no identity, the keys come from gateway_url, but calls ignore it", as
   const [scene, elsewhere] = [await Scene.start(context), await Scene.start(context)];
   scene.seed = undefined;
   scene.entry = { gateway_url: `${elsewhere.mint}/ignored` };
+  elsewhere.seed = undefined;
   elsewhere.keys = scene.keys;
   const sealed = scene.client();
   await sealed.trust(scene.mint);
@@ -112,9 +169,10 @@ test("with no identity, the keys come from gateway_url, but calls ignore it", as
   const gateway = "/.well-known/ohttp-gateway";
   assert.deepEqual(
     elsewhere.direct.map(({ url }) => url),
-    [`${gateway}?allowed_purposes`, gateway],
+    [`${gateway}?signed_keys`, `${gateway}?allowed_purposes`, gateway],
   );
-  assert.deepEqual(new Set(scene.relayed.map(({ url }) => url)), new Set([`/${scene.mint}/`]));
+  const paths = scene.relayed.map(({ url }) => url?.split("?")[0]);
+  assert.deepEqual(new Set(paths), new Set([`/${scene.mint}/`]));
 });
 
 test("a mint with no usable gateway is not trusted", async (context) => {

@@ -51,6 +51,12 @@ test("the signature covers its two keys until it expires, and no other key", () 
   assert.throws(() => check(uncovered, 0), { code: "unsigned-key" });
 });
 
+test("the statement covers the first of its own keys", () => {
+  const { statement } = vectors.identity;
+  const digest = digestOf(statement.key_configs);
+  assert.equal(signedUntil(statement, entry.identity, digest, 0), entry.expires * 1000);
+});
+
 test("a signature does not survive a change to what it covers", () => {
   const changes = [
     { expires: entry.expires + 1 },

@@ -6,6 +6,7 @@ interface Vectors {
   identity: {
     seed: string;
     key_configs: [string, string];
+    statement: { key_configs: string };
     uncovered_key_config: string;
     entry: { identity: string; keys: string[]; expires: number; signature: string };
   };
