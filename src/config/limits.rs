@@ -26,7 +26,7 @@ pub const DEFAULT: RouteLimits = RouteLimits {
 
 /// The default `max_in_flight_per_client` of a mint's route that has a `per_client` rate. Without
 /// that rate, one address is likely to be a crowd.
-pub const PER_CLIENT_AT_A_MINT: usize = 8;
+pub const PER_CLIENT_AT_A_MINT: usize = 6;
 
 /// The longest that an empty bucket may take to refill. The limiter counts nanoseconds in 64 bits.
 const MAX_REFILL: Duration = Duration::from_secs(100 * 365 * 24 * 3600);

@@ -91,7 +91,7 @@ async fn one_clients_slow_melts_leave_the_relays_other_clients_served() {
         flood.push(start(&relay, request).await);
     }
     let mut at_the_mint = Vec::new();
-    for _ in 0..8 {
+    for _ in 0..6 {
         at_the_mint.push(soon(calls.recv()).await.unwrap());
     }
     for client in 2..12 {

@@ -77,7 +77,7 @@ async fn by_default_only_a_mints_route_with_a_rate_has_the_limit() {
     let mint = mint(Wire::Http1, None).await;
     let at_mint = format!("mint: '{}'", mint.origin());
     for (top, route, expected) in [
-        ("", at_mint.clone(), Some(8)),
+        ("", at_mint.clone(), Some(6)),
         ("", mint.route(), None),
         ("rate_limit: off", at_mint.clone(), None),
         ("", format!("{at_mint}, rate_limit: {{per_client: off}}"), None),
