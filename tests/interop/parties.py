@@ -17,16 +17,19 @@ MINTS = {"nginx": "https://localhost:8450", "caddy": "https://localhost:8451"}
 OTHER_MINT = "https://localhost:8445"
 
 
-def recipe(language: str) -> str:
-    guide = (scene.HERE.parents[1] / "docs" / "cashu.md").read_text()
-    [lines] = re.findall(rf"```{language}\n(.*?)```", guide, re.DOTALL)
-    return str(lines)
+def recipe(language: str, checkout: Path = scene.HERE.parents[1]) -> list[str]:
+    """The guide's blocks of lines for a front. The first is all that a mint needs."""
+    guide = (checkout / "docs" / "cashu.md").read_text()
+    return re.findall(rf"```{language}\n(.*?)```", guide, re.DOTALL)
 
 
-def mint_front(name: str, changes: dict[str, str] | None = None) -> Server:
+def mint_front(
+    name: str, changes: dict[str, str] | None = None, lines: list[str] | None = None
+) -> Server:
     """A front that passes everything to the mint, with the guide's lines added."""
     template = (FRONTS / f"mint.{name}").read_text()
-    text = template.replace("# The guide's lines go here.", recipe(name))
+    added = "".join(lines or recipe(name)[:1])
+    text = template.replace("# The guide's lines go here.", added)
     for old, new in (changes or {}).items():
         assert old in text, old
         text = text.replace(old, new)

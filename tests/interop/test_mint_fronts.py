@@ -14,7 +14,6 @@ from parties import MINTS
 
 TO_THE_MINT = "\treverse_proxy 127.0.0.1:3338\n}"
 UNDER_A_PATH = {
-    "location = /v1/info": "location = /Bitcoin/v1/info",
     "location / { proxy_pass http://127.0.0.1:3338; }": (
         "location /Bitcoin/ { proxy_pass http://127.0.0.1:3338/; }"
     ),
@@ -37,20 +36,28 @@ SITES: list[tuple[str, str, dict[str, str]]] = [
     (
         "caddy",
         "/Bitcoin",
-        {
-            "handle /v1/info": "handle /Bitcoin/v1/info",
-            TO_THE_MINT: f"handle_path /Bitcoin/* {{\n{TO_THE_MINT}\n}}",
-        },
+        {TO_THE_MINT: f"handle_path /Bitcoin/* {{\n{TO_THE_MINT}\n}}"},
     ),
 ]
 GATEWAY_PORT = 3341
 OWN_GATEWAY = {"127.0.0.1:3339": f"127.0.0.1:{GATEWAY_PORT}"}
 
 
-def gateway(target: str = scene.MINT) -> servers.Server:
+def with_extra_step(
+    front: str, changes: dict[str, str] | None = None, path: str = ""
+) -> servers.Server:
+    own_path = {
+        "nginx": {"location = /v1/info": f"location = {path}/v1/info"},
+        "caddy": {"handle /v1/info": f"handle {path}/v1/info"},
+    }
+    changes = (changes or {}) | own_path[front] | OWN_GATEWAY
+    return parties.mint_front(front, changes, parties.recipe(front))
+
+
+def gateway(*more: str, target: str = scene.MINT) -> servers.Server:
     state = ["--state-dir", tempfile.mkdtemp(dir=scene.WORK)]
     flags = ["--target", target, "--listen", f"127.0.0.1:{GATEWAY_PORT}", *state]
-    command = [scene.RELAY_BINARY, "gateway", *flags]
+    command = [scene.RELAY_BINARY, "gateway", *flags, *more]
     return servers.Server("front-gateway", GATEWAY_PORT, command)
 
 
@@ -72,11 +79,22 @@ class MintFronts(unittest.TestCase):
         self.assertEqual(answer.status, 200, answer.body)
         return set(json.loads(answer.body)["nuts"])
 
-    def test_each_site_works_and_falls_back_to_the_mints_own_info(self) -> None:
+    def test_each_site_works_with_one_path_and_keeps_the_mints_own_info(self) -> None:
         for front, path, changes in SITES:
             print(f"\n{front} with {changes}", end=" ")
             mint = MINTS[front] + path
-            with parties.mint_front(front, changes | OWN_GATEWAY):
+            with (
+                parties.mint_front(front, changes | OWN_GATEWAY),
+                gateway("--mint-url", mint),
+            ):
+                self.assertIn("identity", probe(mint))
+                self.assertEqual(self.nuts_at(mint), self.nuts_at(scene.MINT))
+
+    def test_the_extra_step_works_and_falls_back_to_the_mints_own_info(self) -> None:
+        for front, path, changes in SITES:
+            print(f"\n{front} with {changes}", end=" ")
+            mint = MINTS[front] + path
+            with with_extra_step(front, changes, path):
                 with gateway():
                     self.assertIn("identity", probe(mint))
                     keys = f"{MINTS[front]}/.well-known/ohttp-gateway"
@@ -88,20 +106,20 @@ class MintFronts(unittest.TestCase):
 
     def test_a_gateway_that_hangs_costs_no_info(self) -> None:
         for front, mint in MINTS.items():
-            with parties.mint_front(front, OWN_GATEWAY), gateway() as hanging:
+            with with_extra_step(front), gateway() as hanging:
                 self.assertIn("26", self.nuts_at(mint))
                 hanging.processes[0].send_signal(signal.SIGSTOP)
                 self.assertNotIn("26", self.nuts_at(mint))
 
     def test_a_gateway_that_cannot_reach_the_mint_costs_no_info(self) -> None:
         for front, mint in MINTS.items():
-            with parties.mint_front(front, OWN_GATEWAY), gateway("http://127.0.0.1:1"):
+            with with_extra_step(front), gateway(target="http://127.0.0.1:1"):
                 self.assertNotIn("26", self.nuts_at(mint))
 
     def test_a_fresh_wallet_mints_while_the_gateway_is_stopped(self) -> None:
         # Without wrap, the wallet waits on a WebSocket.
         changes = {"location / {": f"{WEBSOCKET}\nlocation / {{"}
-        with parties.mint_front("nginx", changes | OWN_GATEWAY):
+        with with_extra_step("nginx", changes):
             settings = {
                 "MINT_URL": MINTS["nginx"],
                 "CASHU_DIR": str(scene.WORK.resolve() / "without-ohttp"),

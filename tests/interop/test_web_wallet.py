@@ -17,6 +17,7 @@ from web_wallet import Json
 MINT_PORT, RELAY_PORT, FORGER_PORT, OPENED_PORT = 8460, 8461, 8462, 8463
 MINT = f"https://localhost:{MINT_PORT}"
 INFO = ("GET", "/v1/info")
+KEYS = ("GET", "/.well-known/ohttp-gateway")
 ALREADY_SPENT = 11001
 
 
@@ -58,7 +59,7 @@ class WebWallet(unittest.TestCase):
 
     def assert_mint_saw_browser_once(self) -> None:
         direct = [c for c in self.calls(MINT_PORT) if c["agent"] != "oblivious-relay"]
-        self.assertEqual([(c["method"], c["path"]) for c in direct], [INFO])
+        self.assertEqual([(c["method"], c["path"]) for c in direct], [INFO, KEYS])
 
     def assert_paid(self, outcome: Json, platform: str) -> None:
         self.assertEqual(outcome.get("melt"), "PAID", outcome)
