@@ -18,5 +18,8 @@ jobs:
       options: --privileged
     steps:
       - uses: actions/checkout@v6
+        with:
+          # The interoperability tests build an earlier release.
+          fetch-depth: 0
       - run: git config --global --add safe.directory "$PWD"
       - run: bash .ci/run

@@ -29,7 +29,9 @@ def main():
             print(f"the scene did not start: {error}")
         else:
             result = unittest.TextTestRunner(sys.stdout, verbosity=2).run(suite)
-            passed = result.testsRun - len(result.failures) - len(result.errors)
+            total -= len(result.skipped)
+            not_passed = result.failures + result.errors + result.skipped
+            passed = result.testsRun - len(not_passed)
             for party in parties:
                 party.kill()
                 party.wait()
