@@ -8,6 +8,10 @@ pub const KEY_PROBLEM: &str = "https://iana.org/assignments/http-problem-types#o
 
 const SECP256K1: u16 = 0x0016;
 const X25519: u16 = 0x0020;
+/// A request starts with its key's id and its three ciphers, and then the sender's public key.
+const HEADER_LENGTH: usize = 7;
+/// The first byte of a secp256k1 point in the one form that HPKE writes.
+const UNCOMPRESSED: u8 = 0x04;
 
 /// A key configuration whose ciphers we have.
 #[derive(Clone, PartialEq)]
@@ -106,7 +110,12 @@ impl PrivateKey {
 
     /// Takes either style, so that a change of style turns no cached key away.
     pub fn open(&self, sealed: &[u8]) -> Option<(Vec<u8>, ResponseSealer)> {
-        if sealed.get(1..3)? == SECP256K1.to_be_bytes() {
+        if is_secp256k1(sealed) {
+            // The same point in another form opens too, but salts the answer differently. A relay
+            // could so have a request run whose answer its client cannot read.
+            if *sealed.get(HEADER_LENGTH)? != UNCOMPRESSED {
+                return None;
+            }
             let (request, sealer) = self.secp.decapsulate(sealed).ok()?;
             return Some((request, ResponseSealer::Secp(sealer.into())));
         }
@@ -122,4 +131,14 @@ impl ResponseSealer {
             Self::Secp(sealer) => sealer.encapsulate(response).ok(),
         }
     }
+}
+
+/// A sealed request's header with the sender's public key, and its ciphertext.
+pub fn split_request(sealed: &[u8]) -> Option<(&[u8], &[u8])> {
+    let key_length = if is_secp256k1(sealed) { 65 } else { 32 };
+    sealed.split_at_checked(HEADER_LENGTH + key_length)
+}
+
+fn is_secp256k1(sealed: &[u8]) -> bool {
+    sealed.get(1..3) == Some(&SECP256K1.to_be_bytes())
 }

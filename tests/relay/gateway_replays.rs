@@ -109,6 +109,24 @@ async fn no_altered_copy_runs_again() {
 }
 
 #[tokio::test]
+async fn an_altered_copy_that_comes_first_spoils_nothing() {
+    let mint = mock_mint().await;
+    let gateway = start_gateway(Folder::new(), &mint.origin(), "--key-style cdk").await;
+    let client = bitcoin_ohttp::ClientRequest::from_encoded_config(&keys(&gateway).await).unwrap();
+    let mut plain = Vec::new();
+    dated(melt(), 0).write_bhttp(Mode::KnownLength, &mut plain).unwrap();
+    let (sealed, opener) = client.encapsulate(&plain).unwrap();
+    // One of these is the hybrid form of the same point.
+    for form in [0x06, 0x07] {
+        let mut altered = sealed.clone();
+        altered[7] = form;
+        assert_eq!(gateway.ask(post(WELL_KNOWN, altered)).await.status, 400);
+    }
+    assert!(opener.decapsulate(&gateway.ask(post(WELL_KNOWN, sealed)).await.body).is_ok());
+    assert_eq!(mint.count("melt"), 1);
+}
+
+#[tokio::test]
 async fn a_request_that_cannot_be_noted_is_not_run() {
     let mint = mock_mint().await;
     let gateway = start_gateway(Folder::new(), &mint.origin(), "--admin 127.0.0.1:0").await;

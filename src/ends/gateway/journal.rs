@@ -9,6 +9,11 @@
 //!
 //! Two gateways use the files while one replaces the other. So each locks them to add a
 //! fingerprint, and first reads what the other has added.
+//!
+//! A request is noted by the hash of its ciphertext. Earlier releases go by its tag, so a tag that
+//! is read from the files counts too, and each is written for them. But this process does not
+//! remember the tags that it writes: a relay could have a payment refused, by first sending a
+//! request of its own with the same tag.
 
 use std::{
     collections::HashSet,
@@ -23,7 +28,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::state::{damaged, unwritable};
+use super::{
+    fingerprint::{Fingerprint, Mark},
+    state::{damaged, unwritable},
+};
 use crate::{ends::date, private_file::write_atomically};
 
 /// A file is this line, and then fingerprints, which have the same length.
@@ -32,10 +40,6 @@ const GENERATION_SIZE: usize = 400_000;
 /// The whole window, with a margin for a clock that is set back.
 const MIN_GENERATION_AGE: Duration =
     Duration::from_secs(2 * (date::ACCEPTED_BEFORE + date::ACCEPTED_AFTER));
-
-/// A sealed request's authentication tag. A relay can write the sender's public key in another
-/// encoding, but whatever still opens has the same ciphertext, and so the same tag.
-pub type Fingerprint = [u8; 16];
 
 /// How long a request must be remembered.
 #[derive(Clone, Copy)]
@@ -63,8 +67,8 @@ struct Memory {
 }
 
 struct Generations {
-    current: HashSet<Fingerprint>,
-    previous: HashSet<Fingerprint>,
+    current: HashSet<Mark>,
+    previous: HashSet<Mark>,
     /// When this process began or first read `current`.
     begun: Instant,
     /// The file of `current`. None in the demo.
@@ -120,10 +124,13 @@ impl Journal {
     ) -> io::Result<Recorded> {
         let mut memory = self.memory.lock();
         let recorded = self.with_files_locked(|| memory.insert(fingerprint, retention, now))?;
-        let written = memory.generations(retention).log.as_ref().map(|log| log.file.clone());
+        let mut written = Vec::from_iter(memory.window.file());
+        if matches!(retention, Retention::Lasting) {
+            written.extend(memory.lasting.file());
+        }
         // With no lock held, requests that arrive together share one wait for the disk.
         drop(memory);
-        if let Some(file) = written {
+        for file in written {
             file.sync_data()?;
         }
         Ok(recorded)
@@ -158,7 +165,8 @@ impl Journal {
 
 impl Memory {
     fn contains(&self, fingerprint: &Fingerprint) -> bool {
-        self.window.contains(fingerprint) || self.lasting.contains(fingerprint)
+        let marks = [fingerprint.ciphertext, fingerprint.tag];
+        marks.iter().any(|mark| self.window.contains(mark) || self.lasting.contains(mark))
     }
 
     fn insert(
@@ -172,7 +180,8 @@ impl Memory {
         if self.contains(&fingerprint) {
             return Ok(Recorded::Repeat);
         }
-        self.generations(retention).insert(fingerprint, now)?;
+        self.window.write(fingerprint.tag, now)?;
+        self.generations(retention).insert(fingerprint.ciphertext, now)?;
         Ok(Recorded::New)
     }
 
@@ -200,8 +209,12 @@ impl Generations {
         Ok(loaded)
     }
 
-    fn contains(&self, fingerprint: &Fingerprint) -> bool {
-        self.current.contains(fingerprint) || self.previous.contains(fingerprint)
+    fn contains(&self, mark: &Mark) -> bool {
+        self.current.contains(mark) || self.previous.contains(mark)
+    }
+
+    fn file(&self) -> Option<Arc<File>> {
+        self.log.as_ref().map(|log| log.file.clone())
     }
 
     /// Reads what another gateway has written since this one last looked.
@@ -217,22 +230,29 @@ impl Generations {
         Ok(())
     }
 
-    fn insert(&mut self, fingerprint: Fingerprint, now: Instant) -> io::Result<()> {
-        if self.current.len() >= GENERATION_SIZE && now - self.begun >= MIN_GENERATION_AGE {
+    fn insert(&mut self, mark: Mark, now: Instant) -> io::Result<()> {
+        self.write(mark, now)?;
+        self.current.insert(mark);
+        Ok(())
+    }
+
+    /// Adds `mark` to the file alone.
+    fn write(&mut self, mark: Mark, now: Instant) -> io::Result<()> {
+        let length = self.log.as_ref().map_or(self.current.len(), Log::length);
+        if length >= GENERATION_SIZE && now - self.begun >= MIN_GENERATION_AGE {
             self.begin_generation(now)?;
         }
-        if let Some(log) = &mut self.log {
-            log.append(&fingerprint)?;
+        match &mut self.log {
+            Some(log) => log.append(&mark),
+            None => Ok(()),
         }
-        self.current.insert(fingerprint);
-        Ok(())
     }
 
     /// Writes less than a fingerprint, which counts for nothing if a crash leaves it there.
     fn test(&mut self) -> io::Result<()> {
         self.catch_up()?;
         let Some(log) = &self.log else { return Ok(()) };
-        log.file.write_all_at(&[0; size_of::<Fingerprint>() - 1], log.end)?;
+        log.file.write_all_at(&[0; size_of::<Mark>() - 1], log.end)?;
         log.file.set_len(log.end)?;
         log.file.sync_data()
     }
@@ -270,19 +290,23 @@ impl Log {
     }
 
     /// A crash may have left part of a fingerprint at the end. The next is written over it.
-    fn read_new(&mut self, into: &mut HashSet<Fingerprint>) -> io::Result<()> {
+    fn read_new(&mut self, into: &mut HashSet<Mark>) -> io::Result<()> {
         let unread = self.file.metadata()?.len().saturating_sub(self.end);
         let mut bytes = vec![0; unread as usize];
         self.file.read_exact_at(&mut bytes, self.end)?;
-        let (fingerprints, _torn): (&[Fingerprint], _) = bytes.as_chunks();
+        let (fingerprints, _torn): (&[Mark], _) = bytes.as_chunks();
         into.extend(fingerprints);
         self.end += size_of_val(fingerprints) as u64;
         Ok(())
     }
 
-    fn append(&mut self, fingerprint: &Fingerprint) -> io::Result<()> {
-        self.file.write_all_at(fingerprint, self.end)?;
-        self.end += fingerprint.len() as u64;
+    fn length(&self) -> usize {
+        (self.end as usize - HEADER.len()) / size_of::<Mark>()
+    }
+
+    fn append(&mut self, mark: &Mark) -> io::Result<()> {
+        self.file.write_all_at(mark, self.end)?;
+        self.end += mark.len() as u64;
         Ok(())
     }
 }
@@ -298,7 +322,8 @@ mod tests {
     use super::*;
 
     fn numbered(number: usize) -> Fingerprint {
-        (number as u128).to_be_bytes()
+        let mark = (number as u128).to_be_bytes();
+        Fingerprint { ciphertext: mark, tag: mark.map(|byte| !byte) }
     }
 
     fn record(journal: &Journal, number: usize, now: Instant) -> Recorded {
@@ -309,7 +334,7 @@ mod tests {
     fn fill(folder: &TempDir, first: usize) {
         let path = folder.path().join("seen-dated");
         let mut bytes = fs::read(&path).unwrap();
-        bytes.extend((first..first + GENERATION_SIZE).flat_map(numbered));
+        bytes.extend((first..first + GENERATION_SIZE).flat_map(|number| numbered(number).tag));
         fs::write(path, bytes).unwrap();
     }
 
@@ -363,11 +388,27 @@ mod tests {
     }
 
     #[test]
+    fn a_request_with_a_tag_of_a_strangers_choice_shuts_no_other_out() {
+        let folder = TempDir::new().unwrap();
+        let journal = Journal::open(Some(folder.path())).unwrap();
+        let payment = numbered(0);
+        for (number, tag) in [(1, payment.tag), (2, payment.ciphertext)] {
+            let forged = Fingerprint { tag, ..numbered(number) };
+            journal.record(forged, Retention::Window, Instant::now()).unwrap();
+        }
+        assert_eq!(record(&journal, 0, Instant::now()), Recorded::New);
+        assert_eq!(record(&journal, 0, Instant::now()), Recorded::Repeat);
+        let for_earlier_releases = fs::read(folder.path().join("seen-dated")).unwrap();
+        assert!(for_earlier_releases.as_chunks().0.contains(&payment.tag));
+    }
+
+    #[test]
     fn a_file_of_format_1_opens_and_another_is_refused() {
         let folder = TempDir::new().unwrap();
         let path = folder.path().join("seen-undated");
         fs::write(&path, b"seen requests 1\n0123456789abcdef").unwrap();
-        assert!(Journal::open(Some(folder.path())).unwrap().is_known_repeat(b"0123456789abcdef"));
+        let noted = Fingerprint { tag: *b"0123456789abcdef", ..numbered(0) };
+        assert!(Journal::open(Some(folder.path())).unwrap().is_known_repeat(&noted));
         fs::write(&path, b"seen requests 2\n").unwrap();
         assert!(Journal::open(Some(folder.path())).err().unwrap().contains("later release"));
     }

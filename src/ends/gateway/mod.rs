@@ -5,6 +5,7 @@
 
 mod admission;
 pub(crate) mod api_path;
+mod fingerprint;
 mod info;
 mod journal;
 mod keys;

@@ -11,7 +11,8 @@ use std::{
 use tokio::task::spawn_blocking;
 
 use super::{
-    journal::{Fingerprint, Recorded, Retention},
+    fingerprint::Fingerprint,
+    journal::{Recorded, Retention},
     refusal::Refusal,
     service::Service,
 };

@@ -13,7 +13,8 @@ use http::{Method, Response, StatusCode, header::EXPECT};
 
 use super::{
     api_path::{self, Api, ApiPath},
-    journal::{Fingerprint, Retention},
+    fingerprint::Fingerprint,
+    journal::Retention,
     mint, noting,
     refusal::Refusal,
     service::Service,
@@ -60,7 +61,7 @@ pub async fn answer(
     sealed: Vec<u8>,
     caller: Holder,
 ) -> Result<Vec<u8>, Refusal> {
-    let fingerprint: Fingerprint = *sealed.last_chunk().ok_or(Refusal::NotOpened)?;
+    let fingerprint = Fingerprint::of(&sealed).ok_or(Refusal::NotOpened)?;
     if service.state.journal.is_known_repeat(&fingerprint) {
         return Err(Refusal::Replayed);
     }
