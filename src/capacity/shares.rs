@@ -163,6 +163,18 @@ impl Shares {
 }
 
 impl SharePermit {
+    /// Makes it count for what its holder really has, whether or not that much is free.
+    #[cfg(feature = "ends")]
+    pub fn set_count(&mut self, count: usize) {
+        let mut counts = self.shares.counts.lock();
+        counts.total = counts.total - self.count + count;
+        if let Some(holder) = self.holder {
+            counts.add(holder, count);
+            counts.subtract(holder, self.count);
+        }
+        self.count = count;
+    }
+
     pub(super) fn capacity(&self) -> CapacityId {
         self.shares.id()
     }

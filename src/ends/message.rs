@@ -73,7 +73,7 @@ fn encode(mut message: Message, headers: &HeaderMap, body: &[u8]) -> Vec<u8> {
     bytes
 }
 
-fn padded_length(length: usize) -> usize {
+pub fn padded_length(length: usize) -> usize {
     let fitting = PADDED_LENGTHS.into_iter().find(|padded| *padded >= length);
     fitting.unwrap_or(length.next_multiple_of(KIB * KIB))
 }

@@ -74,7 +74,7 @@ async fn copies_that_arrive_together_run_once() {
     let gateway = start_gateway(Folder::new(), &mint.origin(), "").await;
     let (sealed, _) = seal(&keys(&gateway).await, &dated(melt(), 0));
     let replies = join_all((0..32).map(|_| gateway.ask(post(WELL_KNOWN, sealed.clone())))).await;
-    assert_eq!(replies.iter().filter(|reply| reply.status == 200).count(), 1);
+    assert!(replies.iter().all(|reply| reply.status == 200 && reply.body == replies[0].body));
     assert_eq!(mint.count("melt"), 1);
 }
 

@@ -40,7 +40,9 @@ async fn under_load_each_payment_runs_once_whichever_process_gets_its_copy() {
             if reply.header("connection") == "close" {
                 front = gateway.client(Wire::Http1).await;
             }
-            assert_eq!(gateway.ask(post(WELL_KNOWN, sealed)).await.status, 409);
+            // Only the process that ran it has its answer.
+            let copy = gateway.ask(post(WELL_KNOWN, sealed)).await;
+            assert!(copy.status == 409 || copy.body == reply.body, "{}", copy.status);
             gateway.admin("/readyz").await.is_ok("ready\n");
         }
     }));

@@ -23,6 +23,8 @@ mod fair_shares;
 mod framing;
 mod front_page;
 #[cfg(feature = "ends")]
+mod gateway_collects;
+#[cfg(feature = "ends")]
 mod gateway_command;
 mod gateway_connections;
 mod gateway_faults;

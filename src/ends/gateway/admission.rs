@@ -97,6 +97,11 @@ impl Admission {
         Ok(places.room)
     }
 
+    /// Room for a copy that waits for its first copy's answer. The mint sees nothing of that.
+    pub fn admit_copy(&self, caller: Holder) -> Result<SharePermit, Refusal> {
+        self.take_room(caller, 0)
+    }
+
     /// Admits nothing more.
     pub fn close(&self) {
         self.state.lock().is_closed = true;
@@ -126,12 +131,15 @@ impl Admission {
         }
         let rate_places = self.limits.per_second.get().saturating_mul(RATE_SECONDS) as usize;
         let in_the_rate = self.in_the_rate.try_acquire(rate_places, Some(caller));
-        let capacity = self.max_requests().saturating_mul(REQUEST_SIZE);
-        let room = self.room.try_acquire_many(REQUEST_SIZE + length, capacity, caller);
         Ok(Places {
             in_the_rate: in_the_rate.ok_or(Refusal::RateLimited)?,
-            room: room.ok_or(Refusal::Busy)?,
+            room: self.take_room(caller, length)?,
         })
+    }
+
+    fn take_room(&self, caller: Holder, length: usize) -> Result<SharePermit, Refusal> {
+        let capacity = self.max_requests().saturating_mul(REQUEST_SIZE);
+        self.room.try_acquire_many(REQUEST_SIZE + length, capacity, caller).ok_or(Refusal::Busy)
     }
 }
 

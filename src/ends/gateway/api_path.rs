@@ -62,6 +62,11 @@ impl ApiPath {
         Some(Self { mint: joined(mint), call: joined(call) })
     }
 
+    /// Whether it is one of the calls that are POSTs, but change nothing.
+    pub fn only_reads(&self) -> bool {
+        self.call == "/v1/restore" || self.call == "/v1/checkstate"
+    }
+
     /// Whether the call is `part`, or below that.
     pub fn is_under(&self, part: &str) -> bool {
         self.call.strip_prefix(part).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))

@@ -14,15 +14,17 @@ pub struct Fingerprint {
     /// Its authentication tag, which is all that earlier releases note. Anyone can seal a request
     /// of their own that has the same tag.
     pub tag: Mark,
+    /// A hash of all its bytes.
+    pub whole: Mark,
 }
 
 impl Fingerprint {
     /// Nothing if `sealed` is too short to be a request.
     pub fn of(sealed: &[u8]) -> Option<Self> {
-        let (_, ciphertext) = split_request(sealed)?;
+        let (start, ciphertext) = split_request(sealed)?;
         let tag = *ciphertext.last_chunk()?;
         let ciphertext = hash(ciphertext)?;
-        Some(Self { ciphertext, tag })
+        Some(Self { ciphertext, tag, whole: hash(&[start, &ciphertext].concat())? })
     }
 }
 

@@ -323,7 +323,7 @@ mod tests {
 
     fn numbered(number: usize) -> Fingerprint {
         let mark = (number as u128).to_be_bytes();
-        Fingerprint { ciphertext: mark, tag: mark.map(|byte| !byte) }
+        Fingerprint { ciphertext: mark, tag: mark.map(|byte| !byte), whole: mark }
     }
 
     fn record(journal: &Journal, number: usize, now: Instant) -> Recorded {

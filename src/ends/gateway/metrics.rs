@@ -19,6 +19,8 @@ pub struct Metrics {
     opened: Family<ConstantLabel, Counter>,
     refused: Family<ConstantLabel, Counter>,
     info_requests: Counter,
+    collected: Counter,
+    kept_bytes: Gauge,
     in_flight: Gauge,
     mint_up: Gauge,
     key_created: Gauge,
@@ -32,6 +34,8 @@ impl Metrics {
             opened: Family::default(),
             refused: Family::default(),
             info_requests: Counter::default(),
+            collected: Counter::default(),
+            kept_bytes: Gauge::default(),
             in_flight: Gauge::default(),
             mint_up: Gauge::default(),
             key_created: Gauge::default(),
@@ -44,6 +48,8 @@ impl Metrics {
         own.register("opened", "Sealed requests, by their result", metrics.opened.clone());
         own.register("refused", "Requests refused unsealed, by cause", metrics.refused.clone());
         own.register("info_requests", "Plain requests for the info", metrics.info_requests.clone());
+        own.register("collected", "Copies that got a kept answer", metrics.collected.clone());
+        own.register("kept_bytes", "Room taken by kept answers", metrics.kept_bytes.clone());
         own.register("in_flight", "Requests at the mint", metrics.in_flight.clone());
         own.register("mint_up", "1 if the mint gave the latest answer", metrics.mint_up.clone());
         own.register(
@@ -60,6 +66,10 @@ impl Metrics {
 
     pub fn count_refused(&self, cause: &'static str) {
         self.refused.get_or_create(&[("cause", cause)]).inc();
+    }
+
+    pub fn count_collected(&self) {
+        self.collected.inc();
     }
 
     pub fn count_info(&self) {
@@ -81,6 +91,7 @@ impl Monitored for Service {
     fn metrics(&self, format: MetricsFormat) -> String {
         let metrics = &self.metrics;
         metrics.in_flight.set(self.turns.in_flight() as i64);
+        metrics.kept_bytes.set(self.kept.bytes() as i64);
         metrics.mint_up.set(self.mint.is_up().into());
         metrics.key_created.set(self.state.keys.newest_created() as i64);
         format.encode(&metrics.registry)

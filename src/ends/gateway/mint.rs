@@ -31,7 +31,7 @@ use crate::{
 const POST_TIME_LIMIT: Duration = Duration::from_secs(600);
 const GET_TIME_LIMIT: Duration = Duration::from_secs(30);
 /// A restore of 8,192 outputs is answered with about half of this.
-const MAX_ANSWER: usize = 8 * 1024 * 1024;
+pub const MAX_ANSWER: usize = 8 * 1024 * 1024;
 /// Some servers let these replace the path or method that was checked.
 const OVERRIDES: [&str; 4] = ["x-original-", "x-rewrite-", "x-http-method", "x-method-"];
 

@@ -5,9 +5,11 @@
 
 mod admission;
 pub(crate) mod api_path;
+mod call;
 mod fingerprint;
 mod info;
 mod journal;
+mod kept;
 mod keys;
 mod metrics;
 mod mint;

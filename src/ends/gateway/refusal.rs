@@ -21,6 +21,7 @@ pub enum Refusal {
     Replayed,
     RateLimited,
     Busy,
+    NoRoomForAnswer,
     ShuttingDown,
     /// The request could not be noted on disk, so it could have been run twice.
     JournalUnwritable,
@@ -70,6 +71,9 @@ impl Refusal {
             Self::Replayed => (409, "replayed", "This request has been here before."),
             Self::RateLimited => (429, "rate_limited", "Too many requests."),
             Self::Busy => (503, "in_flight_limit", "Too many requests are under way."),
+            Self::NoRoomForAnswer => {
+                (503, "no_room_for_answer", "The answer could not be kept; try again soon.")
+            }
             Self::ShuttingDown => (503, "shutting_down", "The gateway is shutting down."),
             Self::JournalUnwritable => {
                 (503, "journal_unwritable", "The gateway cannot write to its disk.")

@@ -5,64 +5,59 @@
 //! answered inside the encryption before the journal has it either: a client believes a sealed
 //! refusal, which would be false if the relay could still have the request run later. The one
 //! exception is a request that could never run, which uses up nothing at all.
+//!
+//! Only the first copy of a request runs. Later ones get its answer, for as long as that is kept.
 
 use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use http::{Method, Response, StatusCode, header::EXPECT};
+use http::{Response, StatusCode};
 
 use super::{
-    api_path::{self, Api, ApiPath},
+    call::{self, Call, NotServed, Served},
     fingerprint::Fingerprint,
-    journal::Retention,
-    mint, noting,
+    noting,
     refusal::Refusal,
     service::Service,
-    turns::Cost,
 };
 use crate::{
     capacity::Holder,
-    ends::{
-        date::{self, DATE_PROBLEM, Freshness},
-        http_server::{cashu_error, problem},
-        message::{self, InnerRequest},
-        mint_info::CHALLENGE,
-    },
-    failure::Failure,
+    ends::{date, encapsulation::ResponseSealer, message},
 };
 
-/// A melt of more ecash costs the mint as much as other calls do, before it waits for Lightning.
-const SMALL_MELT: usize = 8 * 1024;
-
-/// A request that was opened, and is a call of the Cashu API.
-struct Call {
-    request: InnerRequest,
-    path: ApiPath,
-    /// With its question mark, or empty.
-    query: String,
-}
-
-type Served = Result<Response<Bytes>, NotServed>;
-
-/// Why a request that was opened gets no answer of the mint's. These are sent sealed.
-enum NotServed {
-    NotBinaryHttp,
-    OutsideWindow,
-    Expectation,
-    WrongMethod,
-    NotApi,
-    OtherMint,
-    Mint(Failure),
-}
-
-/// Opens a request, has the mint answer it, and gives that answer sealed.
+/// The sealed answer to a request: from the mint, or the one that its first copy got.
 pub async fn answer(
-    service: Arc<Service>,
+    service: &Arc<Service>,
     sealed: Vec<u8>,
     caller: Holder,
-) -> Result<Vec<u8>, Refusal> {
+) -> Result<Bytes, Refusal> {
     let fingerprint = Fingerprint::of(&sealed).ok_or(Refusal::NotOpened)?;
-    if service.state.journal.is_known_repeat(&fingerprint) {
+    let running = service.requests.spawn(run(service.clone(), sealed, fingerprint, caller));
+    let refusal = match running.await.map_err(|_| Refusal::AnswerUnusable)? {
+        Ok(answer) => return Ok(answer),
+        Err(refusal) => refusal,
+    };
+    // Whatever kept this copy from running, another may have run, or be running.
+    let kept = service.kept.find(&fingerprint.whole).ok_or(refusal)?;
+    let answer = match kept.now() {
+        Some(answer) => answer,
+        None => {
+            let _room = service.admission.admit_copy(caller)?;
+            kept.wait().await.ok_or(refusal)?
+        }
+    };
+    service.metrics.count_collected();
+    Ok(answer)
+}
+
+async fn run(
+    service: Arc<Service>,
+    sealed: Vec<u8>,
+    fingerprint: Fingerprint,
+    caller: Holder,
+) -> Result<Bytes, Refusal> {
+    let is_kept = service.kept.find(&fingerprint.whole).is_some();
+    if is_kept || service.state.journal.is_known_repeat(&fingerprint) {
         return Err(Refusal::Replayed);
     }
     let length = sealed.len();
@@ -70,150 +65,50 @@ pub async fn answer(
     let (plain, sealer) = service.state.keys.open_request(&sealed).ok_or(Refusal::NotOpened)?;
     let call = Call::read(&plain, &service.api);
     drop((sealed, plain));
-
-    let served = match call {
-        Ok(call) => {
-            // Only now does it count against the limits, so junk and replays use up nothing.
-            let _room = service.admission.admit(caller, length, Instant::now())?;
-            call.run_in_turn(&service, fingerprint, caller).await?
-        }
-        Err(never_served) => Err(never_served),
+    let call = match call {
+        Ok(call) => call,
+        Err(never_served) => return seal(&service, sealer, Err(never_served)),
     };
-    service.metrics.count_sealed(label(&served));
+
+    // Only now does it count against the limits, so junk and replays use up nothing.
+    let _room = service.admission.admit(caller, length, Instant::now())?;
+    let cost = call.cost();
+    let running = run_once(&service, call, sealer, fingerprint, caller);
+    match cost {
+        Some(cost) => service.turns.wait(caller, cost).await?.hold_while(running).await,
+        None => running.await,
+    }
+}
+
+/// This comes only when the call's turn has. So one that gets none can be sent again, and a relay
+/// cannot hold a call up by putting the first copy at the end of its own long line.
+async fn run_once(
+    service: &Arc<Service>,
+    call: Call,
+    sealer: ResponseSealer,
+    fingerprint: Fingerprint,
+    caller: Holder,
+) -> Result<Bytes, Refusal> {
+    let mut first_copy = None;
+    if call.is_collected() {
+        first_copy = Some(service.kept.reserve(fingerprint.whole, call.body_length(), caller)?);
+    }
+    noting::record(service, fingerprint, call.retention()).await?;
+    let served = call.serve(service).await;
+    let status = served.as_ref().map_or(StatusCode::BAD_GATEWAY, Response::status);
+    let answer = seal(service, sealer, served)?;
+    if let Some(first_copy) = first_copy {
+        first_copy.finish(&answer, status, Instant::now());
+    }
+    Ok(answer)
+}
+
+fn seal(service: &Service, sealer: ResponseSealer, served: Served) -> Result<Bytes, Refusal> {
+    service.metrics.count_sealed(call::label(&served));
     let mut response = served.unwrap_or_else(NotServed::into_response);
     date::set(response.headers_mut(), date::now());
     let plain = message::encode_response(&response).ok_or(Refusal::AnswerUnusable)?;
-    sealer.seal(&plain).ok_or(Refusal::AnswerUnusable)
-}
-
-impl Call {
-    /// Refuses what would be refused whenever it came again.
-    fn read(plain: &[u8], api: &Api) -> Result<Self, NotServed> {
-        let request = message::decode_request(plain).ok_or(NotServed::NotBinaryHttp)?;
-        if Freshness::of(&request.headers, date::now()) == Freshness::Expired {
-            return Err(NotServed::OutsideWindow);
-        }
-        // RFC 9458 §5.1: no interim answer can be sealed.
-        if request.headers.contains_key(EXPECT) {
-            return Err(NotServed::Expectation);
-        }
-        let target = &request.path_and_query;
-        let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-        let path = ApiPath::parse(path).filter(|path| api.has(path)).ok_or(NotServed::NotApi)?;
-        if request.method != Method::GET && request.method != Method::POST {
-            return Err(NotServed::WrongMethod);
-        }
-        Ok(Self { path, query: query.to_owned(), request })
-    }
-
-    /// The call is noted only when its turn has come, so one that gets none can be sent again.
-    async fn run_in_turn(
-        self,
-        service: &Arc<Service>,
-        fingerprint: Fingerprint,
-        caller: Holder,
-    ) -> Result<Served, Refusal> {
-        let cost = self.cost();
-        let running = async {
-            noting::record(service, fingerprint, self.retention()).await?;
-            Ok(self.serve(service).await)
-        };
-        match cost {
-            Some(cost) => service.turns.wait(caller, cost).await?.hold_while(running).await,
-            None => running.await,
-        }
-    }
-
-    /// Nothing for a call that does not reach the mint.
-    fn cost(&self) -> Option<Cost> {
-        if self.is_for_cached_info() {
-            return None;
-        }
-        if self.path.is_under("/v1/mint/quote") || self.path.is_under("/v1/melt/quote") {
-            return Some(Cost::Quote);
-        }
-        if self.request.method != Method::POST || !self.path.is_under("/v1/melt") {
-            return Some(Cost::Work);
-        }
-        Some(if self.request.body.len() <= SMALL_MELT { Cost::Melt } else { Cost::Quote })
-    }
-
-    fn is_for_cached_info(&self) -> bool {
-        let has_challenge = CHALLENGE.is_in(self.query.strip_prefix('?'));
-        self.request.method == Method::GET && self.path.call == api_path::INFO && !has_challenge
-    }
-
-    /// A POST that a relay could still deliver after a whole window must be remembered for longer.
-    fn retention(&self) -> Retention {
-        match Freshness::of(&self.request.headers, date::now()) {
-            Freshness::Undated | Freshness::Early if self.request.method == Method::POST => {
-                Retention::Lasting
-            }
-            _ => Retention::Window,
-        }
-    }
-
-    /// Takes it to the mint, whatever authority it named.
-    async fn serve(self, service: &Service) -> Served {
-        // The date is judged after the waits for a turn and for the disk, just before the mint.
-        let freshness = Freshness::of(&self.request.headers, date::now());
-        if freshness == Freshness::Early || freshness == Freshness::Expired {
-            return Err(NotServed::OutsideWindow);
-        }
-        if !service.is_for_this_mint(&self.path) {
-            return Err(NotServed::OtherMint);
-        }
-        if self.is_for_cached_info() {
-            return service.info_with_entry().await.map_err(NotServed::Mint);
-        }
-        let Self { request, path, query } = self;
-        let url = service.mint.url_of(&format!("{}{query}", path.call)).ok_or(NotServed::NotApi)?;
-        let answer = service.mint.ask(request.method, url, &request.headers, request.body).await;
-        answer.map_err(|error| NotServed::Mint(Failure::Mint(error)))
-    }
-}
-
-/// The `result` in metrics.
-fn label(served: &Served) -> &'static str {
-    match served {
-        Ok(answer) if answer.status() == StatusCode::TOO_MANY_REQUESTS => "mint_rate_limited",
-        Ok(_) => "answered",
-        Err(NotServed::OutsideWindow) => "outside_window",
-        Err(NotServed::OtherMint) => "other_mint",
-        Err(NotServed::Mint(_)) => "mint_failed",
-        Err(_) => "not_allowed",
-    }
-}
-
-impl NotServed {
-    fn into_response(self) -> Response<Bytes> {
-        match self {
-            Self::NotBinaryHttp => {
-                cashu_error(StatusCode::BAD_REQUEST, "The sealed request is not valid Binary HTTP.")
-            }
-            Self::OutsideWindow => problem(
-                StatusCode::BAD_REQUEST,
-                DATE_PROBLEM,
-                "The request's date is too far from the gateway's; check your clock.",
-            ),
-            Self::Expectation => cashu_error(
-                StatusCode::EXPECTATION_FAILED,
-                "A sealed request cannot have an Expect header.",
-            ),
-            Self::WrongMethod => {
-                cashu_error(StatusCode::METHOD_NOT_ALLOWED, "The Cashu API has only GET and POST.")
-            }
-            Self::NotApi => cashu_error(
-                StatusCode::NOT_FOUND,
-                "This gateway does not pass this path on; its operator can let a further part of \
-                 the API under /v1 through with --allow-path.",
-            ),
-            Self::OtherMint => cashu_error(
-                StatusCode::NOT_FOUND,
-                "This gateway knows no mint at this path; if it is its mint's, the operator must \
-                 name it with --mint-url.",
-            ),
-            Self::Mint(failure) => mint::failed(failure),
-        }
-    }
+    let sealed = sealer.seal(&plain).ok_or(Refusal::AnswerUnusable)?;
+    // Spare capacity would be kept, and not counted.
+    Ok(sealed.into_boxed_slice().into())
 }

@@ -8,7 +8,12 @@
 //! A hand-over refuses nothing. The gateway leaves its ports and its keys to the successor, and
 //! serves one more request on each connection that it has, since one may be on its way.
 
-use std::{convert::Infallible, future::pending, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    future::pending,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use http::{HeaderMap, HeaderValue, header::CONNECTION};
 use tokio::{
@@ -224,6 +229,7 @@ impl Server {
         loop {
             ticks.tick().await;
             self.service.mint.close_idle_connections();
+            self.service.kept.forget_expired(Instant::now());
             match self.service.state.keys.rotate(date::now()) {
                 Ok(Rotation::NewKey) => tracing::info!("a new key is in use"),
                 Ok(Rotation::SameKey) => {}

@@ -21,6 +21,7 @@ use super::{
     admission::{Admission, Limits},
     api_path::{self, Api, ApiPath},
     info::InfoCache,
+    kept::KeptAnswers,
     keys::{CACHE_FOR, KeyStyle},
     metrics::Metrics,
     mint::{self, Mint},
@@ -75,6 +76,7 @@ pub struct Service {
     pub(super) state: State,
     pub(super) admission: Admission,
     pub(super) turns: Turns,
+    pub(super) kept: KeptAnswers,
     pub(super) metrics: Metrics,
     /// The sealed requests under way. Each has a task of its own, so that a melt is not broken off
     /// when its wallet stops waiting.
@@ -98,6 +100,7 @@ impl Service {
             state,
             turns: Turns::new(limits.in_flight.get()),
             admission: Admission::new(limits),
+            kept: KeptAnswers::new(),
             metrics: Metrics::new(),
             requests: TaskTracker::new(),
             api,
@@ -257,8 +260,7 @@ impl Service {
         if !seat.try_leave() {
             return Err(Refusal::Busy);
         }
-        let answering = self.requests.spawn(sealed::answer(self.clone(), sealed, caller));
-        let answer = answering.await.map_err(|_| Refusal::AnswerUnusable)??;
+        let answer = sealed::answer(self, sealed, caller).await?;
         Ok(response(StatusCode::OK, RESPONSE_TYPE, answer))
     }
 }
