@@ -13,9 +13,9 @@ use crate::{
     config::{self, ListenAddress},
     ends::{
         date,
-        encapsulation::PublicKey,
         gateway::{Mint, Server, Service, Settings, State},
         message,
+        sealing::PublicKey,
         toy_mint::{self, Record},
     },
     failure::UpstreamError,

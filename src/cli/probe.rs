@@ -18,10 +18,9 @@ use super::{
 use crate::{
     config::Mistakes,
     ends::{
-        date,
-        encapsulation::{PublicKey, ResponseOpener},
-        message,
+        date, message,
         printable::printable,
+        sealing::{PublicKey, ResponseOpener},
         wrap,
     },
     failure::UpstreamError,
@@ -113,7 +112,7 @@ impl Probe {
         let (sealed, opener) = report.step("encrypt", async { self.seal(&key) }).await?;
         let answer = report.step("relay", self.post(sealed)).await?;
         let sealed = report.step("gateway", async { gateway_verdict(answer) }).await?;
-        report.step("decrypt", async { open(opener, &sealed) }).await
+        report.step("decrypt", async { open(&opener, &sealed) }).await
     }
 
     fn seal(&self, key: &PublicKey) -> Result<(SealedRequest, String), Problem> {
@@ -235,7 +234,7 @@ fn usable_key(url: &Url, answer: &BufferedResponse) -> Result<(PublicKey, String
     Ok((key, format!("{} bytes from {url} ({described})", answer.body.len())))
 }
 
-fn open(opener: ResponseOpener, sealed: &[u8]) -> Result<(Response<Bytes>, String), Problem> {
+fn open(opener: &ResponseOpener, sealed: &[u8]) -> Result<(Response<Bytes>, String), Problem> {
     let Some(opened) = opener.open(sealed).and_then(|plain| message::decode_response(&plain))
     else {
         let fix =

@@ -1,30 +1,15 @@
-//! Sealing and opening (RFC 9458 §4), by one crate for the RFC's ciphers and another for the
+//! The gateway's half of RFC 9458 §4, by one crate for the RFC's ciphers and another for the
 //! secp256k1 of Cashu's draft and of Payjoin.
 
-use crate::gateway::key_configs::KeyConfig;
+use super::sealing::SECP256K1;
 
 /// The problem type that says that a request could not be opened.
 pub const KEY_PROBLEM: &str = "https://iana.org/assignments/http-problem-types#ohttp-key";
 
-const SECP256K1: u16 = 0x0016;
-const X25519: u16 = 0x0020;
 /// A request starts with its key's id and its three ciphers, and then the sender's public key.
 const HEADER_LENGTH: usize = 7;
 /// The first byte of a secp256k1 point in the one form that HPKE writes.
 const UNCOMPRESSED: u8 = 0x04;
-
-/// A key configuration whose ciphers we have.
-#[derive(Clone, PartialEq)]
-pub struct PublicKey {
-    pub encoded: Vec<u8>,
-    kem: u16,
-}
-
-/// Opens the answer to one sealed request.
-pub enum ResponseOpener {
-    Rfc(Box<ohttp::ClientResponse>),
-    Secp(Box<bitcoin_ohttp::ClientResponse>),
-}
 
 /// One key id, with a key pair for each style.
 pub struct PrivateKey {
@@ -36,45 +21,6 @@ pub struct PrivateKey {
 pub enum ResponseSealer {
     Rfc(Box<ohttp::ServerResponse>),
     Secp(Box<bitcoin_ohttp::ServerResponse>),
-}
-
-impl PublicKey {
-    /// The first key in a gateway's list that can be used. X25519 comes before all others,
-    /// since it is all that some clients have, and a gateway must not tell clients apart by that.
-    pub fn first_usable(configs: &[KeyConfig]) -> Option<Self> {
-        let x25519 = configs.iter().filter(|config| config.kem == X25519);
-        x25519.chain(configs).find_map(Self::new)
-    }
-
-    /// Nothing if we lack its ciphers. Trying it is the surest way to know.
-    pub fn new(config: &KeyConfig) -> Option<Self> {
-        let key = Self { encoded: config.bytes.to_vec(), kem: config.kem };
-        key.seal(b"")?;
-        Some(key)
-    }
-
-    pub fn seal(&self, request: &[u8]) -> Option<(Vec<u8>, ResponseOpener)> {
-        if self.kem == SECP256K1 {
-            let client = bitcoin_ohttp::ClientRequest::from_encoded_config(&self.encoded).ok()?;
-            let (sealed, opener) = client.encapsulate(request).ok()?;
-            return Some((sealed, ResponseOpener::Secp(opener.into())));
-        }
-        // This crate drops the suites that it lacks, and then assumes that one is left. A
-        // configuration with none cannot be read back.
-        let supported = ohttp::KeyConfig::decode(&self.encoded).ok()?.encode().ok()?;
-        let client = ohttp::ClientRequest::from_encoded_config(&supported).ok()?;
-        let (sealed, opener) = client.encapsulate(request).ok()?;
-        Some((sealed, ResponseOpener::Rfc(opener.into())))
-    }
-}
-
-impl ResponseOpener {
-    pub fn open(self, sealed: &[u8]) -> Option<Vec<u8>> {
-        match self {
-            Self::Rfc(opener) => opener.decapsulate(sealed).ok(),
-            Self::Secp(opener) => opener.decapsulate(sealed).ok(),
-        }
-    }
 }
 
 impl PrivateKey {

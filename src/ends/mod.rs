@@ -9,6 +9,7 @@ pub mod identity;
 pub mod message;
 mod mint_info;
 pub mod printable;
+pub mod sealing;
 pub mod toy_mint;
 #[cfg(test)]
 mod vectors;

@@ -179,7 +179,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::{ends::encapsulation::PublicKey, gateway::key_configs};
+    use crate::{ends::sealing::PublicKey, gateway::key_configs};
 
     fn open(folder: &TempDir, now: Time) -> Keys {
         Keys::open(StateFile::at(folder.path().join("keys.json")), now).unwrap()

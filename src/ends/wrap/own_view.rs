@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     config::{self, CASHU_PURPOSE, Location, Purpose},
-    ends::{encapsulation::PublicKey, identity::Identity, mint_info::MintInfo},
+    ends::{identity::Identity, mint_info::MintInfo, sealing::PublicKey},
     failure::{Failure, UpstreamError},
     gateway::{
         Gateway, key_configs,

@@ -18,7 +18,7 @@ use serde_json::Value;
 use super::trouble::{Kind, Trouble, quote};
 use crate::{
     config::{ClientTls, Socks, Transport},
-    ends::{encapsulation::PublicKey, message},
+    ends::{message, sealing::PublicKey},
     failure::UpstreamError,
     gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, key_configs},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},

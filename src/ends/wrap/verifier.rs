@@ -26,9 +26,9 @@ use super::{
 use crate::{
     ends::{
         date::{self, DATE_PROBLEM, HOUR, MINUTE, Time},
-        encapsulation::PublicKey,
         identity::{Identity, NotCovered},
         mint_info::MintInfo,
+        sealing::PublicKey,
     },
     gateway::mint::OHTTP_NUT,
     wire::url::Url,
