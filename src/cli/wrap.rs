@@ -24,9 +24,9 @@ The program can reach only mints, through the relay. The exit status is the prog
 #[derive(Args)]
 #[command(after_help = EXAMPLE)]
 pub struct Arguments {
-    /// A relay with key tunnels, whose operator is not the mint's
-    #[arg(long, value_name = "URL", env = "OBLIVIOUS_RELAY_RELAY")]
-    relay: String,
+    /// A relay with key tunnels, whose operator is not the mint's; repeat it to name spare ones
+    #[arg(long, value_name = "URL", env = "OBLIVIOUS_RELAY_RELAY", required = true)]
+    relay: Vec<String>,
     /// Extra root certificates, for the relay and for mints
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
@@ -54,10 +54,12 @@ pub struct CompanionArguments {
 
 /// It returns only if the program cannot be run.
 pub fn run(arguments: Arguments) -> Result<(), Error> {
-    check_route_to_relay(&arguments)?;
+    for relay in &arguments.relay {
+        check_route_to_relay(relay, arguments.proxy.as_deref())?;
+    }
     let settings = Settings {
         extra_roots: flags::extra_roots(arguments.ca_file.as_deref())?,
-        relay: arguments.relay,
+        relays: arguments.relay,
         proxy: arguments.proxy,
     };
     let confinement =
@@ -78,9 +80,9 @@ pub fn run_companion(arguments: &CompanionArguments) -> Result<(), Error> {
     block_on(1, async { wrap::run_companion().await.map_err(failed) })
 }
 
-fn check_route_to_relay(arguments: &Arguments) -> Result<(), Mistakes> {
-    let Origin { https, host, .. } = flags::url("--relay", &arguments.relay)?.origin;
-    if let Some(proxy) = &arguments.proxy {
+fn check_route_to_relay(relay: &str, proxy: Option<&str>) -> Result<(), Mistakes> {
+    let Origin { https, host, .. } = flags::url("--relay", relay)?.origin;
+    if let Some(proxy) = proxy {
         config::socks(proxy).map_err(|why| Mistakes::in_flag("--proxy", why))?;
     } else if host.is_onion() {
         let why = "an onion address needs Tor; add --proxy socks5h://127.0.0.1:9050";

@@ -139,7 +139,7 @@ fn keys_that_are_read_can_be_used(input: &[u8]) {
     for config in gateway::key_configs::read(input).unwrap_or_default() {
         assert!(config.bytes.len() >= 41);
         #[cfg(feature = "ends")]
-        if let Some(key) = crate::ends::encapsulation::PublicKey::new(&config) {
+        if let Some(key) = crate::ends::sealing::PublicKey::new(&config) {
             assert!(key.seal(b"x").is_some());
         }
     }

@@ -63,6 +63,8 @@ mod upgrade;
 #[cfg(feature = "ends")]
 mod wrap;
 #[cfg(feature = "ends")]
+mod wrap_collects;
+#[cfg(feature = "ends")]
 mod wrap_process;
 #[cfg(feature = "ends")]
 mod wrap_trust;

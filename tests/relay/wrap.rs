@@ -135,59 +135,6 @@ async fn what_cannot_be_sealed_is_refused_with_its_true_cause_in_one_line() {
     assert_eq!(stranger.sources(), []);
 }
 
-/// The time in "may still start until …;".
-fn deadline_in(told: &str) -> SystemTime {
-    let (_, rest) = told.split_once("may still start until ").unwrap_or_else(|| panic!("{told}"));
-    httpdate::parse_http_date(rest.split_once(';').unwrap().0).unwrap()
-}
-
-#[tokio::test]
-async fn nothing_unsealed_has_a_post_sent_again_and_the_user_is_told_until_when() {
-    let scene = Scene::new().await;
-    scene.first_run().await;
-    let relay = Front::before(&scene.relay).await;
-    let forged = r#"{"type":"https://iana.org/assignments/http-problem-types#ohttp-key",
-                     "detail":"\u001b[2J\u009b\u202eforged"}"#;
-    for (melts, status) in (1..).zip([200, 307, 400, 401, 409, 422, 429, 502, 503, 504]) {
-        let wrapped = scene.wrap_through(&relay.server.origin()).await;
-        relay.tamper(|_, _| {});
-        assert_status(&wrapped.ask("GET", &scene.url("/v1/keys"), "").await, 200);
-        relay.tamper(move |head, reply| {
-            if head.method == "POST" {
-                reply.status = status;
-                reply.headers.clear();
-                reply.headers.insert("retry-after", 7.into());
-                reply.body = forged.into();
-            }
-        });
-        let answer = wrapped.ask("POST", &scene.url("/v1/melt/bolt11"), "").await;
-        assert_status(&answer, if status == 429 { 429 } else { 502 });
-        assert_eq!(answer.contains("retry-after: 7\r\n"), status == 429);
-        assert_eq!(scene.mint.count("melt"), melts);
-
-        let date = httpdate::parse_http_date(scene.mint.last().header("date")).unwrap();
-        for told in [answer, wrapped.finish().await] {
-            assert!(told.contains("forged") && !told.contains("u001b"), "{told}");
-            assert!(told.is_ascii() && !told.contains('\u{1b}'), "{told}");
-            let window = deadline_in(&told).duration_since(date).unwrap();
-            assert!((Duration::from_secs(240)..Duration::from_secs(330)).contains(&window));
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_payment_that_the_wallet_stops_waiting_for_is_told_of() {
-    let (mint, mut calls) = slow_mint().await;
-    let scene = Scene::around(mint, "", "key_tunnels: true").await;
-    for script in ["read line", "exec 9<&0; head -n1 <&9 &"] {
-        let command = wrap_command(&scene.home, &format!("--relay {}", scene.relay_url()));
-        let wrapped = Wrapped::start(command, script).await;
-        let _waiting = wrapped.send("POST", &scene.url("/v1/melt/bolt11"), "").await;
-        let _at_the_mint = soon(calls.recv()).await.unwrap();
-        assert!(deadline_in(&wrapped.finish().await) > SystemTime::now());
-    }
-}
-
 #[tokio::test]
 async fn a_429_on_the_way_to_the_first_answer_stays_one() {
     let in_a_minute = httpdate::fmt_http_date(SystemTime::now() + Duration::from_secs(60));

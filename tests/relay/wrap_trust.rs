@@ -100,7 +100,7 @@ async fn a_later_run_opens_no_tunnel_even_after_the_keys_were_replaced() {
     scene.front.lead_to(&with_new_keys);
 
     let melt = scene.url("/v1/melt/bolt11");
-    assert!(running.ask("POST", &melt, "").await.contains("was not repeated"));
+    assert!(running.ask("POST", &melt, "").await.contains("may have run"));
     assert_eq!(scene.mint.count("melt"), 0);
     assert_status(&running.ask("POST", &melt, "").await, 200);
     scene.first_run().await;
@@ -273,6 +273,22 @@ async fn a_mint_cannot_give_runs_different_keys_or_gateways() {
 }
 
 #[tokio::test]
+async fn with_no_identity_a_post_is_not_sent_again() {
+    let mint = Opener::start(|_| draft_info(None), || answer(200, INFO)).await;
+    let (relay, flags) = mint.relay().await;
+    let front = Front::before(&relay).await;
+    let home = Folder::new();
+    let flags = format!("{flags} --relay {}", front.server.origin());
+    let wrapped = Wrapped::start(wrap_command(&home, &flags), "read line").await;
+    let origin = mint.server.origin();
+    assert_status(&wrapped.ask("GET", &format!("{origin}/v1/keys"), "").await, 200);
+    relay.reload(&format!("routes: [{{mint: '{origin}', tls: {{ca_file: ca.pem}}, limits: {{max_response_body: 1}}}}]")).await;
+    assert!(wrapped.ask("POST", &format!("{origin}/v1/swap"), "").await.contains("not repeated"));
+    assert_eq!(mint.opened.lock().iter().filter(|(_, path)| path == "/v1/swap").count(), 1);
+    assert_eq!(front.server.count("POST"), 0);
+}
+
+#[tokio::test]
 async fn a_wrong_clock_is_told_of_before_any_post() {
     let problem = r#"{"type":"https://iana.org/assignments/http-problem-types#date"}"#;
     let mint = Opener::start(|_| draft_info(None), move || dated(answer(400, problem), -630)).await;
@@ -283,6 +299,25 @@ async fn a_wrong_clock_is_told_of_before_any_post() {
     assert_status(&wrapped.ask("POST", &melt, "").await, 502);
     assert!(wrapped.finish().await.contains("clock is 10 minutes ahead"));
     assert_eq!(mint.paths(), HashSet::from(["/v1/info".to_owned()]));
+}
+
+#[tokio::test]
+async fn a_payment_that_is_refused_for_its_date_may_still_run() {
+    let problem = r#"{"type":"https://iana.org/assignments/http-problem-types#date"}"#;
+    let asked = Mutex::new(0..);
+    let sealed = move || match asked.lock().next() {
+        Some(0) => answer(200, INFO),
+        _ => dated(answer(400, problem), 630),
+    };
+    let mint = Opener::start(|_| draft_info(None), sealed).await;
+    let (_relay, flags) = mint.relay().await;
+    let home = Folder::new();
+    let wrapped = Wrapped::start(wrap_command(&home, &flags), "read line").await;
+    let melt = format!("{}/v1/melt/bolt11", mint.server.origin());
+    assert_status(&wrapped.ask("POST", &melt, "").await, 502);
+    let told = wrapped.finish().await;
+    assert!(told.contains("10 minutes behind") && told.contains("may have run"), "{told}");
+    assert!(!told.contains("will not run"), "{told}");
 }
 
 #[tokio::test]

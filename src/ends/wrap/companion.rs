@@ -43,9 +43,9 @@ pub const COMPANION_COMMAND: &str = "wrap-proxy";
 /// Written to the socket if the program cannot be run.
 const DISMISSAL: &[u8] = b"dismissed\n";
 
-/// How to reach the relay. The flags have been checked.
+/// How to reach the relays. The flags have been checked.
 pub struct Settings {
-    pub relay: String,
+    pub relays: Vec<String>,
     pub proxy: Option<String>,
     pub extra_roots: Vec<CertificateDer<'static>>,
 }
@@ -65,7 +65,7 @@ impl Companion {
         let roots: Vec<String> = settings.extra_roots.iter().map(hex::encode).collect();
         let order = json!({
             "program": process::id(),
-            "relay": settings.relay,
+            "relays": settings.relays,
             "proxy": settings.proxy,
             "roots": roots,
         });
@@ -137,12 +137,12 @@ pub async fn run_companion() -> io::Result<()> {
 async fn serve_program(order: &Value, mut socket: &UnixStream) -> io::Result<()> {
     let program = order["program"].as_i64().and_then(|id| Pid::from_raw(id as i32));
     let program = Program::watch(program.ok_or(io::ErrorKind::InvalidInput)?);
-    let relay = relay_in(order).ok_or(io::Error::other("its settings cannot be used"))?;
+    let verifiers = verifiers_in(order).ok_or(io::Error::other("its settings cannot be used"))?;
     let authority = Authority::new().map_err(io::Error::other)?;
     let certificate = CertificateFile::write(&authority)?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let port = listener.local_addr()?.port();
-    let proxy = Proxy::new(authority, Sealer::new(Verifier::new(relay, Identities::of_user())));
+    let proxy = Proxy::new(authority, Sealer::new(verifiers));
     tokio::spawn(proxy.clone().serve(listener));
     writeln!(socket, "{}", json!({ "port": port, "certificate": certificate.path.to_str() }))?;
 
@@ -160,14 +160,19 @@ async fn serve_program(order: &Value, mut socket: &UnixStream) -> io::Result<()>
     Ok(())
 }
 
-fn relay_in(order: &Value) -> Option<Arc<Relay>> {
-    let url = Url::parse(order["relay"].as_str()?).ok()?;
+fn verifiers_in(order: &Value) -> Option<Vec<Arc<Verifier>>> {
     let proxy = order["proxy"].as_str().map(config::socks).transpose().ok()?;
     let mut extra_roots = Vec::new();
     for root in order["roots"].as_array()? {
         extra_roots.push(hex::decode(root.as_str()?).ok()?.into());
     }
-    Relay::new(url, extra_roots, proxy).ok()
+    let mut verifiers = Vec::new();
+    for url in order["relays"].as_array()? {
+        let url = Url::parse(url.as_str()?).ok()?;
+        let relay = Relay::new(url, extra_roots.clone(), proxy.clone()).ok()?;
+        verifiers.push(Arc::new(Verifier::new(relay, Identities::of_user())));
+    }
+    Some(verifiers)
 }
 
 /// Each side writes one line and then waits, so nothing is read beyond it.

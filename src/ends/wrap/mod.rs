@@ -2,7 +2,8 @@
 //!
 //! `launch.rs` starts a proxy in a process of its own, confines itself, and then becomes the
 //! program. In the proxy's process (`companion.rs`), `proxy.rs` reads the program's requests, and
-//! `sealer.rs` sends each to a key that `verifier.rs` has accepted.
+//! `sealer.rs` sends each to a key that `verifier.rs` has accepted. `tries.rs` says which relay is
+//! tried when.
 
 mod authority;
 mod call;
@@ -10,6 +11,7 @@ mod companion;
 mod confinement;
 mod identities;
 mod launch;
+mod link;
 mod own_view;
 mod program;
 mod proxy;
@@ -17,6 +19,7 @@ mod relay;
 mod sealer;
 mod socket_table;
 mod terminal;
+mod tries;
 mod trouble;
 mod tunnel;
 mod verifier;

@@ -1,4 +1,4 @@
-//! The one party that `wrap` connects to.
+//! A relay, which is the only kind of party that `wrap` connects to.
 //!
 //! Everything for a mint goes to the relay's wallet URL for that mint's origin. The relay decides
 //! which gateway that is, once for all its clients, so a mint cannot send one of them elsewhere.
@@ -15,10 +15,13 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::CertificateDer;
 use serde_json::Value;
 
-use super::trouble::{Kind, Trouble, quote};
+use super::trouble::{Kind, Trouble};
 use crate::{
     config::{ClientTls, Socks, Transport},
-    ends::{message, sealing::PublicKey},
+    ends::{
+        message,
+        sealing::{PublicKey, ResponseOpener},
+    },
     failure::UpstreamError,
     gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, key_configs},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
@@ -46,6 +49,12 @@ pub struct SharedCopy {
     pub key: PublicKey,
     /// The gateway's signature over its keys; None if the relay or the gateway has none.
     pub statement: Option<Value>,
+}
+
+/// A request that is sealed, and may be sent any number of times.
+pub(super) struct Sealed {
+    bytes: Bytes,
+    opener: ResponseOpener,
 }
 
 impl Relay {
@@ -83,7 +92,7 @@ impl Relay {
             None => answer.body.to_vec(),
         };
         let (StatusCode::OK, Some(configs)) = (answer.status, key_configs::read(&keys)) else {
-            return Err(no_keys(&answer));
+            return Err(no_keys(&answer).with_wait_in(&answer.headers));
         };
         let key = PublicKey::first_usable(&configs).ok_or_else(|| {
             Trouble::new(
@@ -94,22 +103,20 @@ impl Relay {
         Ok(SharedCopy { key, statement })
     }
 
-    /// Seals `request` to `key`, sends it once, and opens the answer.
-    pub(super) async fn exchange(
+    /// Sends `request` once, and opens the answer.
+    pub(super) async fn post(
         &self,
         mint: &Url,
-        key: &PublicKey,
-        request: &[u8],
+        request: &Sealed,
         time_limit: Duration,
     ) -> Result<Response<Bytes>, Trouble> {
-        let unusable = || Trouble::new("the gateway's key cannot be used", "tell its operator");
-        let (sealed, opener) = key.seal(request).ok_or_else(unusable)?;
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(WHOLE_TYPE))]);
         let url = self.url_for(mint)?;
-        let answer = self.fetch(url, Method::POST, &headers, sealed.into(), time_limit).await?;
+        let answer =
+            self.fetch(url, Method::POST, &headers, request.bytes.clone(), time_limit).await?;
         // Some gateways seal their answers under an error status, or with no type.
-        let Some(plain) = opener.open(&answer.body) else {
-            return Err(not_sealed(&answer));
+        let Some(plain) = request.opener.open(&answer.body) else {
+            return Err(not_sealed(&answer).with_wait_in(&answer.headers));
         };
         message::decode_response(&plain).ok_or_else(|| {
             Trouble::new("the gateway's answer is not valid Binary HTTP", "tell its operator")
@@ -151,6 +158,14 @@ impl Relay {
     }
 }
 
+impl Sealed {
+    pub fn new(key: &PublicKey, request: &[u8]) -> Result<Self, Trouble> {
+        let unusable = || Trouble::new("the gateway's key cannot be used", "tell its operator");
+        let (bytes, opener) = key.seal(request).ok_or_else(unusable)?;
+        Ok(Self { bytes: bytes.into(), opener })
+    }
+}
+
 /// A relay marks the answers that it makes itself.
 pub(super) fn is_from_relay(answer: &BufferedResponse) -> bool {
     answer.headers.contains_key("proxy-status")
@@ -158,10 +173,12 @@ pub(super) fn is_from_relay(answer: &BufferedResponse) -> bool {
 
 /// The meaning of an answer that the relay made itself.
 pub(super) fn relay_refusal(answer: &BufferedResponse) -> Trouble {
-    let said = quote(answer.status, &answer.body);
+    let said = answer.status;
     let problem: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
     let has_no_gateway =
         problem["cause"] == "mint_without_ohttp" || problem["cause"] == "not_opted_in";
+    let is_limited = problem["cause"] == "unexpected_status"
+        && problem["detail"].as_str().is_some_and(|detail| detail.contains("429"));
     match answer.status.as_u16() {
         _ if has_no_gateway => Trouble::new(
             format!("the relay finds no gateway at this mint ({said})"),
@@ -181,7 +198,7 @@ pub(super) fn relay_refusal(answer: &BufferedResponse) -> Trouble {
             Trouble::rate_limited(format!("the relay is at its limit ({said})"), &answer.headers)
         }
         503 => Trouble::new(format!("the relay is busy ({said})"), "try again soon"),
-        502 if problem["cause"] == "unexpected_status" && said.contains("429") => {
+        502 if is_limited => {
             Trouble::rate_limited(format!("the gateway limits the relay ({said})"), &answer.headers)
         }
         502 if is_lasting(answer) => Trouble::new(
@@ -230,14 +247,14 @@ fn not_sealed(answer: &BufferedResponse) -> Trouble {
         let cause = "the answer cannot be decrypted, so it was changed on the way";
         return Trouble::new(cause, "use another relay");
     }
-    let cause =
-        format!("the gateway gave no sealed answer ({})", quote(answer.status, &answer.body));
+    let cause = format!("the gateway gave no sealed answer ({})", answer.status);
     match answer.status.as_u16() {
         // Gateways say in all these ways that they do not know a key.
         400 | 401 | 422 => {
             Trouble::new(cause, "its key may have changed, so try again in a minute")
                 .of_kind(Kind::KeyRefused)
         }
+        409 => Trouble::new(cause, "it has had this request before, and kept no answer"),
         429 => Trouble::rate_limited(cause, &answer.headers),
         500.. => Trouble::new(cause, "it is down or busy, so try again later"),
         _ => Trouble::new(cause, "tell the mint's operator"),
@@ -251,5 +268,14 @@ pub(super) fn unreachable(error: UpstreamError) -> Trouble {
         UpstreamError::Terminated | UpstreamError::ResponseTimeout => "try again later",
         _ => "check --relay",
     };
-    Trouble::new(error.explain("relay"), fix)
+    let was_connected = matches!(
+        error,
+        UpstreamError::Terminated
+            | UpstreamError::ResponseTimeout
+            | UpstreamError::ResponseTooLarge
+            | UpstreamError::Protocol
+            | UpstreamError::Compressed
+    );
+    let kind = if was_connected { Kind::Other } else { Kind::NotReached };
+    Trouble::new(error.explain("relay"), fix).of_kind(kind)
 }

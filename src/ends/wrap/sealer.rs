@@ -1,8 +1,9 @@
-//! Sends a wallet's call sealed, to a verified key.
+//! Sends a wallet's call sealed, to a verified key, through the first relay that works.
 //!
-//! A relay can hold a request back and forge any answer that is not sealed. So only a GET is ever
-//! sent again. For any other call that gets no sealed answer, the user is told until when it may
-//! still happen, even if the wallet has stopped waiting.
+//! A relay can hold a request back and forge any answer that is not sealed. So a call that changes
+//! something is sealed only once. A gateway that has an identity runs those bytes once and keeps
+//! the answer, so they are sent again until that is collected. If it cannot be, the user is told
+//! until when the call may still happen, even if the wallet has stopped waiting.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -12,34 +13,33 @@ use parking_lot::Mutex;
 
 use super::{
     call::{Call, name_of},
-    relay::{GET_TIME, POST_TIME},
+    link::Link,
+    relay::Sealed,
     terminal::tell,
+    tries::{Persistence, first_answer},
     trouble::{Kind, Trouble},
-    verifier::{Need, Verified, Verifier, check_clock, gateway_lag, is_date_problem},
+    verifier::{Need, Verified, Verifier},
 };
 use crate::{
-    ends::date::{self, ACCEPTED_AFTER, MINUTE, Time},
+    ends::{
+        date::{self, ACCEPTED_AFTER, Time},
+        gateway::api_path::ApiPath,
+    },
     wire::url::Url,
 };
 
-/// A run that kept a key which all others have left would stand out.
-const KEEP_RELAYS_COPY: u64 = MINUTE;
 /// The seconds that a request may take from the gateway to the mint.
 const WAY_TO_THE_MINT: u64 = 30;
+const NUTSHELL_ADVICE: &str = "with Nutshell, `cashu burn --force` asks the mint which ecash is \
+    spent, and `cashu --wallet restored restore` recovers ecash from your seed; do not rely on \
+    `cashu invoices`, which does not ask the mint about a payment, and know that no restore \
+    recovers the ecash of `cashu send --lock`";
 
 pub struct Sealer {
-    verifier: Verifier,
-    /// By the mint's name. Each has a lock of its own, so that a mint that hangs holds up no other.
-    mints: Mutex<HashMap<String, Arc<KeySlot>>>,
-}
-
-/// A mint's key, once it has one. It is locked while one is verified.
-type KeySlot = tokio::sync::Mutex<Option<KeyInUse>>;
-
-struct KeyInUse {
-    verified: Verified,
-    /// When the relay's copy last named this key.
-    confirmed: Time,
+    /// One for each relay, in the user's order.
+    verifiers: Vec<Arc<Verifier>>,
+    /// By the mint's name.
+    mints: Mutex<HashMap<String, Arc<[Link]>>>,
 }
 
 /// A call that has left and has no answer yet. If it is dropped so, the user is told.
@@ -50,93 +50,96 @@ struct Unanswered {
 }
 
 impl Sealer {
-    pub fn new(verifier: Verifier) -> Self {
-        Self { verifier, mints: Mutex::default() }
+    pub fn new(verifiers: Vec<Arc<Verifier>>) -> Self {
+        Self { verifiers, mints: Mutex::default() }
     }
 
     pub async fn send(&self, mint: &Url, call: &Call) -> Result<Response<Bytes>, Trouble> {
-        let slot = self.mints.lock().entry(name_of(mint)).or_default().clone();
-        let answer = self.send_once(mint, &slot, call).await;
-        if !answer.as_ref().is_err_and(|trouble| trouble.kind == Kind::KeyRefused) {
-            return answer;
-        }
-        *slot.lock().await = None;
-        if call.method != Method::GET {
-            return answer;
-        }
-        self.send_once(mint, &slot, call).await
+        let links = self.links_to(mint);
+        let mut links: Vec<&Link> = links.iter().collect();
+        links.sort_by_cached_key(|link| link.has_just_failed());
+        let persistence = match ApiPath::parse(call.url.path()) {
+            _ if call.method == Method::GET => Persistence::Once,
+            Some(path) if path.only_reads() => Persistence::Repeated,
+            _ => return self.send_sealed_once(mint, links, call).await,
+        };
+        let asking = first_answer(&links, persistence, |link| self.watch(link, link.ask(call)));
+        Ok(asking.await?.1)
     }
 
-    async fn send_once(
+    async fn send_sealed_once(
         &self,
         mint: &Url,
-        slot: &KeySlot,
+        mut links: Vec<&Link>,
         call: &Call,
     ) -> Result<Response<Bytes>, Trouble> {
-        let need = if call.method == Method::GET { Need::Key } else { Need::KeyAndClock };
-        let verified = self.key_for(mint, slot, need).await?;
-        let date = date::for_request(date::now());
-        let request = call.encode(date);
-        let relay = &self.verifier.relay;
-        if call.method == Method::GET {
-            let answer = relay.exchange(mint, &verified.key, &request, GET_TIME).await?;
-            check_clock(&answer)?;
-            if answer.status().is_success()
-                && let Ok(mut slot) = slot.try_lock()
-                && let Some(in_use) = slot.as_mut()
-            {
-                in_use.verified.gateway_lag.get_or_insert(gateway_lag(&answer));
-            }
-            return Ok(answer);
+        let finding = first_answer(&links, Persistence::Once, |link| {
+            self.watch(link, link.key_for(Need::KeyAndClock))
+        });
+        let (first, verified) = finding.await?;
+        links.rotate_left(first);
+        let mut persistence = Persistence::Repeated;
+        if verified.identity.is_none() {
+            // Such a gateway may run every copy.
+            links.truncate(1);
+            persistence = Persistence::Once;
         }
 
-        let mut unanswered =
-            Unanswered { mint: name_of(mint), warning: Some(what_may_happen(&verified, date)) };
-        let answer = relay.exchange(mint, &verified.key, &request, POST_TIME).await;
+        let date = date::for_request(date::now());
+        let sealed = Sealed::new(&verified.key, &call.encode(date))?;
+        let warning = Some(what_may_happen(&verified, date));
+        let mut unanswered = Unanswered { mint: name_of(mint), warning };
+        let posting = first_answer(&links, persistence, |link| {
+            self.watch(link, link.post(&sealed, &call.method))
+        });
+        let answer = posting.await;
         let warning = unanswered.warning.take().unwrap_or_default();
-        match answer {
-            // The relay may have had it run, and have got this by sending it again much later.
-            Ok(answer) if is_date_problem(&answer) => Err(Trouble::new(
-                "the gateway refused the request for its date, so it will not run from now on",
-                "check this machine's clock, and a payment's state before you try again",
-            )),
-            Ok(answer) => Ok(answer),
-            Err(trouble) => Err(Trouble { fix: warning, ..trouble }),
+        let (_, answer) = answer.map_err(|trouble| Trouble { fix: warning, ..trouble })?;
+        if matches!(answer.status().as_u16(), 502 | 504) {
+            tell(format_args!(
+                "{}: the gateway lost touch with the mint, so the request may have run; check a \
+                 payment's state before you try again; {NUTSHELL_ADVICE}",
+                unanswered.mint
+            ));
         }
+        Ok(answer)
     }
 
-    async fn key_for(&self, mint: &Url, slot: &KeySlot, need: Need) -> Result<Verified, Trouble> {
-        let mut slot = slot.lock().await;
-        let now = date::now();
-        if let Some(in_use) = slot.as_mut()
-            && date::for_request(now) < in_use.verified.until
-            && (need == Need::Key || in_use.verified.gateway_lag.is_some())
+    /// Where another relay may hide a failure, it is told of here.
+    async fn watch<T>(
+        &self,
+        link: &Link,
+        trying: impl Future<Output = Result<T, Trouble>>,
+    ) -> Result<T, Trouble> {
+        let result = link.watch(trying).await;
+        if let Err(trouble) = &result
+            && self.verifiers.len() > 1
+            && trouble.kind != Kind::NotServed
         {
-            if now.abs_diff(in_use.confirmed) < KEEP_RELAYS_COPY {
-                return Ok(in_use.verified.clone());
-            }
-            if self.verifier.relay.shared_copy(mint).await?.key == in_use.verified.key {
-                in_use.confirmed = now;
-                return Ok(in_use.verified.clone());
-            }
+            tell(format_args!("through {}: {}", link.relay_url(), trouble.cause));
         }
-        let verified = self.verifier.verify(mint, need).await?;
-        *slot = Some(KeyInUse { verified: verified.clone(), confirmed: now });
-        Ok(verified)
+        result
+    }
+
+    fn links_to(&self, mint: &Url) -> Arc<[Link]> {
+        let link = |verifier: &Arc<Verifier>| Link::new(verifier.clone(), mint.clone());
+        let new_links = || self.verifiers.iter().map(link).collect();
+        self.mints.lock().entry(name_of(mint)).or_insert_with(new_links).clone()
     }
 }
 
 fn what_may_happen(verified: &Verified, date: Time) -> String {
     if verified.identity.is_none() {
-        return "the request was not repeated, but it may have run, and this gateway sets no time \
-                after which it cannot; check a payment's state before you try again"
-            .to_owned();
+        return format!(
+            "the request was not repeated, but it may have run, and this gateway sets no time \
+             after which it cannot; check a payment's state before you try again; {NUTSHELL_ADVICE}"
+        );
     }
     let lag = verified.gateway_lag.unwrap_or(ACCEPTED_AFTER);
     let until = date::to_text(date + ACCEPTED_AFTER + lag + WAY_TO_THE_MINT);
     format!(
-        "the request was not repeated, but it may have run, or may still start until {until}; \
-         check a payment's state after that time, before you try again"
+        "no answer could be collected, so the request may have run, or may still start until \
+         {until}; check a payment's state after that time, before you try again; {NUTSHELL_ADVICE}"
     )
 }
 

@@ -19,9 +19,9 @@ use super::{
     call::{Call, info_url, name_of},
     identities::Identities,
     own_view::OwnView,
-    relay::{GET_TIME, Relay, SharedCopy},
+    relay::{GET_TIME, Relay, Sealed, SharedCopy},
     terminal::tell,
-    trouble::{Kind, Trouble, quote},
+    trouble::{Kind, Trouble},
 };
 use crate::{
     ends::{
@@ -122,11 +122,10 @@ impl Verifier {
 
     async fn ask_for_info(&self, mint: &Url, copy: SharedCopy) -> Result<Claim, Trouble> {
         let request = Call::get(info_url(mint)?).encode(date::for_request(date::now()));
-        let answer = self.relay.exchange(mint, &copy.key, &request, GET_TIME).await?;
+        let answer = self.relay.post(mint, &Sealed::new(&copy.key, &request)?, GET_TIME).await?;
         check_clock(&answer)?;
         let (StatusCode::OK, Some(info)) = (answer.status(), MintInfo::read(answer.body())) else {
-            let said = quote(answer.status(), answer.body());
-            let cause = format!("the gateway gives no info for this mint ({said})");
+            let cause = format!("the gateway gives no info for this mint ({})", answer.status());
             return Err(no_info(cause, &answer));
         };
         Ok(Claim { copy, entry: info.entry(OHTTP_NUT), gateway_lag: Some(gateway_lag(&answer)) })
@@ -237,7 +236,7 @@ pub(super) fn gateway_lag(answer: &Response<Bytes>) -> u64 {
 }
 
 /// Whether a sealed answer says that the request's date was outside the gateway's window.
-pub(super) fn is_date_problem(answer: &Response<Bytes>) -> bool {
+fn is_date_problem(answer: &Response<Bytes>) -> bool {
     if !answer.status().is_client_error() {
         return false;
     }
@@ -252,6 +251,10 @@ pub fn check_clock(answer: &Response<Bytes>) -> Result<(), Trouble> {
     }
     let ours = date::now();
     let how = match date::read(answer.headers()) {
+        Some(theirs) if theirs.abs_diff(ours) < 2 * MINUTE => {
+            let cause = "the request reached the gateway too late";
+            return Err(Trouble::new(cause, "try again, or use another relay"));
+        }
         Some(theirs) if theirs < ours => format!("{} minutes ahead of", (ours - theirs) / MINUTE),
         Some(theirs) => format!("{} minutes behind", (theirs - ours) / MINUTE),
         None => "too far from".to_owned(),
@@ -267,8 +270,8 @@ fn no_info(cause: String, answer: &Response<Bytes>) -> Trouble {
         StatusCode::TOO_MANY_REQUESTS => Trouble::rate_limited(cause, answer.headers()),
         StatusCode::NOT_FOUND => Trouble::new(
             cause,
-            "check the mint's URL; if it shares its name with a mint that has another gateway, \
-             give --relay the URL of its own route",
+            "check the mint's URL; if that is right, its operator must give it to the gateway as \
+             --mint-url",
         ),
         _ => Trouble::new(cause, "the mint may be down, so try again later"),
     }
