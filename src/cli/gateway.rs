@@ -51,7 +51,7 @@ pub struct Arguments {
     /// Where the identity and the keys are kept; back it up
     #[arg(long, value_name = "DIR")]
     state_dir: PathBuf,
-    /// The mint's URL as wallets know it; needed if that has a path which --target lacks
+    /// The mint's URL as wallets know it; needed if its path is not that of --target
     #[arg(long, value_name = "URL")]
     mint_url: Option<String>,
     /// A further part of the mint's API to let through, such as /v1/filters; may be repeated

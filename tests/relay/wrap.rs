@@ -87,6 +87,28 @@ async fn two_mints_under_one_name_are_each_reached_through_the_relays_plain_url(
 }
 
 #[tokio::test]
+async fn a_mint_at_the_root_is_reached_although_its_name_leads_to_a_neighbours_gateway() {
+    let neighbour = Scene::around(mock_mint().await, "/Bitcoin", "").await;
+    let own = Scene::new().await;
+    let info = format!(r#"{{"nuts":{{"26":{{"gateway_url":"{}"}}}}}}"#, own.front.server.origin());
+    neighbour.front.tamper(move |head, reply| {
+        if head.uri == "/v1/info" {
+            reply.body = info.clone().into();
+        }
+    });
+    let route = |at, path| {
+        format!("{{path: {at}, mint: '{}', tls: {{ca_file: ca.pem}}}}", neighbour.url(path))
+    };
+    let routes = format!("routes: [{}, {}]", route("/b", "/Bitcoin"), route("/a", ""));
+    let relay = Relay::start(&format!("{routes}\nkey_tunnels: true\n{ALLOW_LOOPBACK}")).await;
+    relay.logs_times("gateway confirmed", 2).await;
+
+    let wrapped = own.wrap_through(&format!("http://{}", relay.listeners[0])).await;
+    assert_status(&wrapped.ask("POST", &neighbour.url("/v1/swap"), "").await, 200);
+    assert_eq!((own.mint.count("swap"), neighbour.mint.count("swap")), (1, 0));
+}
+
+#[tokio::test]
 async fn the_largest_call_of_a_wallet_and_its_answer_are_carried() {
     let mint = Gateway::with_overrides(Wire::Http1, |head, body| match head.uri.path() {
         "/v1/info" => Some(respond(200, whole(INFO))),

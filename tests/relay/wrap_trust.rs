@@ -229,16 +229,29 @@ async fn a_later_run_asks_for_the_info_only_to_test_the_clock_before_a_first_pos
 
 #[tokio::test]
 async fn a_mint_at_the_root_is_not_taken_to_its_neighbours_gateway() {
-    let scene = Scene::around(mock_mint().await, "/Bitcoin", "key_tunnels: true").await;
-    let wrapped = scene.wrap().await;
-    assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
-    assert!(wrapped.finish().await.contains("another path"));
-    assert_eq!(scene.mint.count("swap"), 0);
+    for neighbour in ["with --mint-url", "with a path in --target", "with no statement"] {
+        let scene = Scene::around(mock_mint().await, "/Bitcoin", "key_tunnels: true").await;
+        let target = format!("{}/Bitcoin", scene.mint.origin());
+        let by_target = start_gateway(Folder::new(), &target, "").await;
+        if neighbour == "with a path in --target" {
+            scene.front.lead_to(&by_target);
+        }
+        scene.front.tamper(move |head, reply| {
+            if neighbour == "with no statement" && head.uri == STATEMENT {
+                reply.status = 404;
+            }
+        });
+        let wrapped = scene.wrap().await;
+        assert_status(&wrapped.ask("POST", &scene.url("/v1/swap"), "").await, 502);
+        assert!(wrapped.finish().await.contains("another"), "{neighbour}");
+        assert_eq!(scene.mint.count("swap"), 0);
+    }
 }
 
 #[tokio::test]
 async fn with_no_identity_a_key_that_the_gateway_does_not_show_us_is_not_used() {
-    let scene = Scene::new().await;
+    // The gateway adds no entry to a signed info, and so shows no identity there.
+    let scene = Scene::around(signing_mint().await, "", "key_tunnels: true").await;
     // The relay gets its copy of the keys first.
     scene.relay.ask(get("/")).await;
     scene.front.tamper(|head, reply| match head.uri.to_string().as_str() {

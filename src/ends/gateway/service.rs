@@ -178,7 +178,8 @@ impl Service {
         let mut statement = self.state.signing_key.statement(&accepted, signed_until(), published);
         // A request with no path is served, so a neighbour at the root must learn that this
         // gateway is not its own.
-        if let Some(path) = self.public_path().filter(|path| !path.is_empty()) {
+        let path = self.public_path().unwrap_or_else(|| self.target_path.clone());
+        if !path.is_empty() {
             statement["mint_path"] = path.into();
         }
         statement.to_string()

@@ -78,7 +78,8 @@ impl OwnView {
         if mint.path() == "/" && statement["mint_path"].is_string() {
             return Err(Trouble::new(
                 "the gateway under this name belongs to a mint at another path",
-                "check the mint's URL",
+                "check the mint's URL; if that is right, its operator must give it to the gateway \
+                 as --mint-url",
             ));
         }
         Ok(Identity::named_in(&statement))

@@ -4,13 +4,14 @@
 //! which gateway that is, once for all its clients, so a mint cannot send one of them elsewhere.
 //! A mint's own path goes into the query, since several mints may share the origin.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{
     HeaderMap, HeaderValue, Method, Response, StatusCode,
     header::{ACCEPT, CONTENT_TYPE},
 };
+use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rustls::pki_types::CertificateDer;
 use serde_json::Value;
@@ -41,6 +42,9 @@ pub struct Relay {
     pub(super) base: Upstream,
     /// The roots that the user trusts, for mints as for the relay.
     pub(super) tls: ClientTls,
+    /// The origins that alone lead to a neighbour of the mint at their root. That mint's empty path
+    /// must be named too.
+    shared_names: Mutex<HashSet<Origin>>,
 }
 
 /// What a relay gives all its clients for one mint.
@@ -75,10 +79,20 @@ impl Relay {
             ..Transport::default()
         };
         let connector = Connector::new(&Pools::new(), Arc::new(transport));
-        Ok(Arc::new(Self { base: connector.upstream(url)?, connector, tls }))
+        let base = connector.upstream(url)?;
+        Ok(Arc::new(Self { base, connector, tls, shared_names: Mutex::default() }))
     }
 
     pub(super) async fn shared_copy(&self, mint: &Url) -> Result<SharedCopy, Trouble> {
+        let copy = self.fetch_copy(mint).await?;
+        let has_path = copy.statement.as_ref().is_some_and(|it| it["mint_path"].is_string());
+        if mint.path() == "/" && has_path && self.shared_names.lock().insert(mint.origin.clone()) {
+            return self.fetch_copy(mint).await;
+        }
+        Ok(copy)
+    }
+
+    async fn fetch_copy(&self, mint: &Url) -> Result<SharedCopy, Trouble> {
         let url = self.url_for(mint)?;
         let mut answer = self.get(Parameter::SIGNED_KEYS.added_to(&url), STATEMENT_TYPE).await?;
         if answer.status == StatusCode::NOT_FOUND {
@@ -132,7 +146,7 @@ impl Relay {
     fn url_for(&self, mint: &Url) -> Result<Url, Trouble> {
         let url = self.wallet_url(&mint.origin)?;
         let own_path = mint.path().trim_end_matches('/');
-        if own_path.is_empty() {
+        if own_path.is_empty() && !self.shared_names.lock().contains(&mint.origin) {
             return Ok(url);
         }
         let value = utf8_percent_encode(own_path, NON_ALPHANUMERIC);

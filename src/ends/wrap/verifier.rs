@@ -205,10 +205,10 @@ impl Claim {
     }
 
     async fn published_by(&self, own: &OwnView) -> Result<Verified, Trouble> {
-        if self.copy.statement.is_some() {
+        if self.copy.statement.is_some() || Identity::named_in(&self.entry).is_some() {
             return Err(Trouble::new(
-                "the mint shows you no identity, although the copy that the relay gives everyone \
-                 has one, so one of the two may be singling you out",
+                "the mint shows you no identity, although the gateway behind the relay has one, so \
+                 that is another mint's, or the mint or the relay may be singling you out",
                 "nothing was sent; try again in five minutes, or use another relay",
             ));
         }
