@@ -8,7 +8,7 @@ use super::{
     journal::Retention,
     mint,
     service::Service,
-    turns::Cost,
+    turns::Kind,
 };
 use crate::{
     ends::{
@@ -19,9 +19,6 @@ use crate::{
     },
     failure::Failure,
 };
-
-/// A melt of more ecash costs the mint as much as other calls do, before it waits for Lightning.
-const SMALL_MELT: usize = 8 * 1024;
 
 /// A request that was opened, and is a call of the Cashu API.
 pub struct Call {
@@ -65,17 +62,19 @@ impl Call {
     }
 
     /// Nothing for a call that does not reach the mint.
-    pub fn cost(&self) -> Option<Cost> {
+    pub fn kind(&self) -> Option<Kind> {
+        let path = &self.path;
         if self.is_for_cached_info() {
             return None;
         }
-        if self.path.is_under("/v1/mint/quote") || self.path.is_under("/v1/melt/quote") {
-            return Some(Cost::Quote);
+        // A check of many quotes at once is hard work for its size.
+        if !(path.is_under("/v1/mint") || path.is_under("/v1/melt"))
+            || path.call.ends_with("/check")
+        {
+            return Some(Kind::Work);
         }
-        if self.request.method != Method::POST || !self.path.is_under("/v1/melt") {
-            return Some(Cost::Work);
-        }
-        Some(if self.request.body.len() <= SMALL_MELT { Cost::Melt } else { Cost::Quote })
+        let is_melt = path.is_under("/v1/melt") && !path.is_under("/v1/melt/quote");
+        Some(if is_melt { Kind::Melt } else { Kind::Invoice })
     }
 
     /// Whether its answer is kept for copies. A client sends none of an undated request, and asks

@@ -72,10 +72,13 @@ async fn run(
 
     // Only now does it count against the limits, so junk and replays use up nothing.
     let _room = service.admission.admit(caller, length, Instant::now())?;
-    let cost = call.cost();
+    let place = match call.kind() {
+        Some(kind) => Some(service.turns.wait(caller, kind, call.body_length()).await?),
+        None => None,
+    };
     let running = run_once(&service, call, sealer, fingerprint, caller);
-    match cost {
-        Some(cost) => service.turns.wait(caller, cost).await?.hold_while(running).await,
+    match place {
+        Some(place) => place.hold_while(running).await,
         None => running.await,
     }
 }

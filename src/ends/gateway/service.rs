@@ -28,7 +28,7 @@ use super::{
     refusal::Refusal,
     sealed,
     state::State,
-    turns::{Cost, Turns},
+    turns::{Kind, Turns},
     waiting_room::Seat,
 };
 use crate::{
@@ -202,7 +202,7 @@ impl Service {
         let url = url.ok_or(Refusal::NotFound)?;
         let _room =
             self.admission.admit(PLAIN_CALLERS, 0, Instant::now()).map_err(|_| Refusal::Busy)?;
-        let place = self.turns.wait(PLAIN_CALLERS, Cost::Work).await?;
+        let place = self.turns.wait(PLAIN_CALLERS, Kind::Work, 0).await?;
         let headers = HeaderMap::new();
         let answer =
             place.hold_while(self.mint.ask(Method::GET, url, &headers, Bytes::new())).await;

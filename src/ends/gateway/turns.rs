@@ -1,12 +1,12 @@
 //! Which requests are at the mint, and whose turn comes next.
 //!
-//! Every request at the mint holds a place. A melt needs no more, since it mostly waits for
-//! Lightning. Any other call costs the mint CPU, which its wallets without OHTTP need too. So it
-//! also needs one of a few turns, and waits for that in its caller's line. A caller that has been
-//! served goes to the back, with its network. Places and turns are both held in fair shares.
+//! A call costs the mint CPU, which its wallets without OHTTP need too. So it needs one of a few
+//! turns, and waits for that in its caller's line. A caller that has been served goes to the back,
+//! with its network. A turn lasts until the answer, or for as long as the call can have needed the
+//! CPU: a melt soon only waits for Lightning, and from then on holds no more than a place.
 //!
-//! Calls that may wait for the mint's Lightning node have a lane of their own, so that a node that
-//! hangs holds up no swap.
+//! Each kind of call has its own turns and its own fair shares of the places. So neither slow melts
+//! nor a Lightning node that hangs hold up a swap.
 
 use std::{collections::VecDeque, pin::pin, time::Duration};
 
@@ -18,62 +18,81 @@ use crate::capacity::{Holder, SharePermit, Shares};
 
 /// The fewest turns in a lane. An operator who gives a large mint more places gets more.
 const MIN_TURNS: usize = 4;
-const PLACES_PER_WORK_TURN: usize = 64;
-const PLACES_PER_QUOTE_TURN: usize = 16;
-/// A call that takes longer is waiting for something, and lets the next one in.
+const PLACES_PER_TURN: usize = 64;
+/// The turn of a call that may wait for Lightning: this much, and more for each KiB of it.
+const SHORTEST_TURN: Duration = Duration::from_millis(50);
+const TURN_PER_KIB: Duration = Duration::from_millis(25);
+/// Any call that takes longer is waiting for something.
 const LONGEST_TURN: Duration = Duration::from_secs(10);
 /// Less than any client waits for an answer.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
-/// What a call asks of the mint.
-#[derive(Clone, Copy)]
-pub enum Cost {
-    /// Little but patience.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// It may wait minutes for a payment.
     Melt,
-    /// Some work, and perhaps a wait for the Lightning node.
-    Quote,
+    /// It may wait for the Lightning node to make or look up an invoice.
+    Invoice,
+    /// It costs nothing but CPU.
     Work,
 }
 
 pub struct Turns {
     max_in_flight: usize,
+    /// Every request at the mint.
     places: Shares,
+    melts: Lane,
+    invoices: Lane,
     work: Lane,
-    quotes: Lane,
 }
 
 /// A request's right to be at the mint. It passes on when this is dropped.
 pub struct Place<'a> {
     turns: &'a Turns,
+    turn_lasts: Duration,
     /// None while the request waits.
     permits: Option<Permits>,
 }
 
 struct Permits {
     _place: SharePermit,
-    /// None for a melt, and once the turn is over.
+    /// Of its lane's places; None where there are no turns.
+    _share: Option<SharePermit>,
+    /// None once the turn is over, and where there are no turns.
     turn: Option<SharePermit>,
 }
 
 struct Lane {
-    capacity: usize,
+    max_turns: usize,
     turns: Shares,
+    max_places: usize,
+    places: Shares,
     /// The next to be served comes first.
     lines: Mutex<Vec<Line>>,
 }
 
 struct Line {
     caller: Holder,
-    waiting: VecDeque<oneshot::Sender<Permits>>,
+    waiting: VecDeque<Waiter>,
+}
+
+struct Waiter {
+    /// A melt's share of its lane's places; None for a call that gets that with its turn.
+    share: Option<SharePermit>,
+    served: oneshot::Sender<Permits>,
 }
 
 impl Turns {
     pub fn new(max_in_flight: usize) -> Self {
+        let turns = MIN_TURNS.max(max_in_flight / PLACES_PER_TURN);
+        // So that one caller, with its share of all three lanes, still leaves places free.
+        let some_places = turns.max(max_in_flight / 4);
         Self {
             max_in_flight,
             places: Shares::new(PER_CALLER),
-            work: Lane::new(max_in_flight / PLACES_PER_WORK_TURN),
-            quotes: Lane::new(max_in_flight / PLACES_PER_QUOTE_TURN),
+            melts: Lane::new(turns, max_in_flight),
+            invoices: Lane::new(turns, some_places),
+            work: Lane::new(turns, 4 * turns),
         }
     }
 
@@ -81,14 +100,32 @@ impl Turns {
         self.places.in_use()
     }
 
-    pub async fn wait(&self, caller: Holder, cost: Cost) -> Result<Place<'_>, Refusal> {
-        let mut place = Place { turns: self, permits: None };
-        let Some(lane) = self.lane_for(cost) else {
-            let permit = self.try_place(caller).ok_or(Refusal::Busy)?;
-            place.permits = Some(Permits { _place: permit, turn: None });
+    /// Waits for the turn of a call whose body has `length` bytes.
+    pub async fn wait(
+        &self,
+        caller: Holder,
+        kind: Kind,
+        length: usize,
+    ) -> Result<Place<'_>, Refusal> {
+        let mut place = Place { turns: self, turn_lasts: kind.turn_for(length), permits: None };
+        // With so few places there is no need for turns.
+        if self.max_in_flight <= MIN_TURNS {
+            let permit = self.places.try_acquire(self.max_in_flight, Some(caller));
+            let permit = permit.ok_or(Refusal::Busy)?;
+            place.permits = Some(Permits { _place: permit, _share: None, turn: None });
             return Ok(place);
+        }
+        let lane = match kind {
+            Kind::Melt => &self.melts,
+            Kind::Invoice => &self.invoices,
+            Kind::Work => &self.work,
         };
-        let served = lane.join(caller);
+        // Melts keep their places for so long that it is no use waiting for one.
+        let share = match kind {
+            Kind::Melt => Some(lane.try_place(caller).ok_or(Refusal::Busy)?),
+            Kind::Invoice | Kind::Work => None,
+        };
+        let served = lane.join(caller, share);
         self.serve(lane);
         let Ok(Ok(permits)) = timeout(LONGEST_WAIT, served).await else {
             return Err(Refusal::Busy);
@@ -97,53 +134,54 @@ impl Turns {
         Ok(place)
     }
 
-    fn lane_for(&self, cost: Cost) -> Option<&Lane> {
-        let lane = match cost {
-            Cost::Melt => return None,
-            Cost::Quote => &self.quotes,
-            Cost::Work => &self.work,
-        };
-        // With so few places, there is no need for turns.
-        (lane.capacity < self.max_in_flight).then_some(lane)
-    }
-
-    fn try_place(&self, caller: Holder) -> Option<SharePermit> {
-        self.places.try_acquire(self.max_in_flight, Some(caller))
-    }
-
     /// Lets in as many of those who wait in `lane` as may go now.
     fn serve(&self, lane: &Lane) {
-        let try_permits = |caller| {
-            let turn = lane.turns.try_acquire(lane.capacity, Some(caller))?;
-            Some(Permits { _place: self.try_place(caller)?, turn: Some(turn) })
-        };
         let mut lines = lane.lines.lock();
         lines.retain_mut(|line| {
-            line.waiting.retain(|waiter| !waiter.is_closed());
+            line.waiting.retain(|waiter| !waiter.served.is_closed());
             !line.waiting.is_empty()
         });
-        let mut index = 0;
-        while let Some(line) = lines.get(index) {
-            let Some(permits) = try_permits(line.caller) else {
-                index += 1;
-                continue;
-            };
-            let mut line = lines.remove(index);
-            if let Some(waiter) = line.waiting.pop_front() {
-                let _ = waiter.send(permits);
-            }
+        while let Some(index) = lines.iter_mut().position(|line| self.serve_first(lane, line)) {
+            let line = lines.remove(index);
             // The sort is stable, so it only moves that network's other lines to the back.
             lines.sort_by_key(|other| other.caller.network == line.caller.network);
             if !line.waiting.is_empty() {
                 lines.push(line);
             }
-            index = 0;
         }
     }
 
+    /// Lets the first of `line` in, if it may go now.
+    fn serve_first(&self, lane: &Lane, line: &mut Line) -> bool {
+        let Some(permits) = self.try_permits(lane, line) else { return false };
+        if let Some(waiter) = line.waiting.pop_front() {
+            let _ = waiter.served.send(permits);
+        }
+        true
+    }
+
+    fn try_permits(&self, lane: &Lane, line: &mut Line) -> Option<Permits> {
+        let turn = lane.turns.try_acquire(lane.max_turns, Some(line.caller))?;
+        let place = self.places.try_acquire(self.max_in_flight, None)?;
+        let share =
+            line.waiting.front_mut()?.share.take().or_else(|| lane.try_place(line.caller))?;
+        Some(Permits { _place: place, _share: Some(share), turn: Some(turn) })
+    }
+
     fn serve_all(&self) {
-        self.serve(&self.work);
-        self.serve(&self.quotes);
+        for lane in [&self.melts, &self.work, &self.invoices] {
+            self.serve(lane);
+        }
+    }
+}
+
+impl Kind {
+    fn turn_for(self, length: usize) -> Duration {
+        if self == Self::Work {
+            return LONGEST_TURN;
+        }
+        let kibibytes = u32::try_from(length / 1024).unwrap_or(u32::MAX);
+        LONGEST_TURN.min(SHORTEST_TURN + TURN_PER_KIB.saturating_mul(kibibytes))
     }
 }
 
@@ -151,7 +189,7 @@ impl Place<'_> {
     /// Keeps the place for as long as `asking` takes, but the turn only for a while.
     pub async fn hold_while<T>(mut self, asking: impl Future<Output = T>) -> T {
         let mut asking = pin!(asking);
-        if let Ok(answer) = timeout(LONGEST_TURN, &mut asking).await {
+        if let Ok(answer) = timeout(self.turn_lasts, &mut asking).await {
             return answer;
         }
         if let Some(permits) = &mut self.permits {
@@ -170,22 +208,29 @@ impl Drop for Place<'_> {
 }
 
 impl Lane {
-    fn new(capacity: usize) -> Self {
+    fn new(max_turns: usize, max_places: usize) -> Self {
         Self {
-            capacity: capacity.max(MIN_TURNS),
+            max_turns,
             turns: Shares::new(PER_CALLER),
+            max_places,
+            places: Shares::new(PER_CALLER),
             lines: Mutex::default(),
         }
     }
 
-    fn join(&self, caller: Holder) -> oneshot::Receiver<Permits> {
-        let (waiter, served) = oneshot::channel();
+    fn try_place(&self, caller: Holder) -> Option<SharePermit> {
+        self.places.try_acquire(self.max_places, Some(caller))
+    }
+
+    fn join(&self, caller: Holder, share: Option<SharePermit>) -> oneshot::Receiver<Permits> {
+        let (served, awaited) = oneshot::channel();
+        let waiter = Waiter { share, served };
         let mut lines = self.lines.lock();
         match lines.iter_mut().find(|line| line.caller.client == caller.client) {
             Some(line) => line.waiting.push_back(waiter),
             None => lines.push(Line { caller, waiting: VecDeque::from([waiter]) }),
         }
-        served
+        awaited
     }
 }
 
@@ -204,9 +249,9 @@ mod tests {
     }
 
     /// How long the call waited for its turn; None if it got none.
-    async fn call(turns: &Turns, caller: Holder, cost: Cost, takes: Duration) -> Option<Duration> {
+    async fn call(turns: &Turns, caller: Holder, kind: Kind, takes: Duration) -> Option<Duration> {
         let start = Instant::now();
-        let place = turns.wait(caller, cost).await.ok()?;
+        let place = turns.wait(caller, kind, 0).await.ok()?;
         let waited = start.elapsed();
         place.hold_while(sleep(takes)).await;
         Some(waited)
@@ -217,12 +262,12 @@ mod tests {
         for (networks, clients) in [(1_u32, 1), (1, 200), (5, 1), (5, 40)] {
             let turns = Turns::new(256);
             let flooder = |number| caller(number % networks, number / networks % clients);
-            let flood = (0..400).map(|number| call(&turns, flooder(number), Cost::Work, CALL));
+            let flood = (0..400).map(|number| call(&turns, flooder(number), Kind::Work, CALL));
             let newcomer = async {
                 for _ in 0..20 {
                     sleep(CALL / 3).await;
                     assert!(turns.in_flight() <= MIN_TURNS);
-                    let waited = call(&turns, caller(99, 0), Cost::Work, CALL).await;
+                    let waited = call(&turns, caller(99, 0), Kind::Work, CALL).await;
                     assert!(waited.unwrap() <= CALL * networks.div_ceil(3), "{waited:?}");
                 }
             };
@@ -235,30 +280,55 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_relays_crowd_is_served_while_five_networks_hold_all_the_places_that_they_can() {
         let turns = Turns::new(256);
-        let mut melts = Vec::new();
-        for network in 0..5 {
-            while let Ok(place) = turns.wait(caller(network, 0), Cost::Melt).await {
-                melts.push(place);
-            }
-        }
-        assert!(melts.len() > 240);
-        let crowd = (0..50).map(|_| call(&turns, caller(9, 0), Cost::Work, CALL));
-        assert!(join_all(crowd).await.iter().all(Option::is_some));
-        assert!(turns.wait(caller(9, 0), Cost::Melt).await.is_ok());
+        let relay = caller(9, 0);
+        let slow_melt = |caller| call(&turns, caller, Kind::Melt, 6 * LONGEST_TURN);
+        let melts = (0..5 * 300).map(|number| slow_melt(caller(number / 300, 0)));
+        let crowd = async {
+            sleep(LONGEST_TURN).await;
+            assert!(turns.in_flight() > 240);
+            let kinds = [Kind::Work, Kind::Invoice].repeat(25);
+            let others = join_all(kinds.into_iter().map(|kind| call(&turns, relay, kind, CALL)));
+            let (own_melt, others) = tokio::join!(biased; slow_melt(relay), others);
+            assert!(own_melt.is_some() && others.iter().all(Option::is_some));
+        };
+        tokio::join!(join_all(melts), crowd);
     }
 
     #[tokio::test(start_paused = true)]
-    async fn calls_that_hang_hold_up_no_other_lane_and_their_own_only_for_a_while() {
-        let turns = Turns::new(256);
-        let relay = caller(1, 0);
-        let hanging = |cost| call(&turns, relay, cost, 6 * LONGEST_TURN);
-        let (quotes, swap) = tokio::join!(
-            biased;
-            join_all((0..100).map(|_| hanging(Cost::Quote))),
-            call(&turns, relay, Cost::Work, CALL)
-        );
-        assert_eq!(swap, Some(Duration::ZERO));
-        assert!(quotes.contains(&Some(LONGEST_TURN)) && quotes.contains(&None));
-        assert!(turns.quotes.lines.lock().is_empty());
+    async fn a_slow_lightning_node_holds_up_no_swap_and_a_crowd_of_polls_is_served() {
+        for (node_takes, all_are_served) in [(5, true), (60, false)] {
+            let turns = Turns::new(256);
+            let relay = caller(1, 0);
+            let poll = |_| call(&turns, relay, Kind::Invoice, Duration::from_secs(node_takes));
+            let swap = async {
+                sleep(Duration::from_secs(3)).await;
+                call(&turns, relay, Kind::Work, CALL).await
+            };
+            let (polls, swap) = tokio::join!(join_all((0..80).map(poll)), swap);
+            assert_eq!(swap, Some(Duration::ZERO));
+            assert_eq!(polls.iter().all(Option::is_some), all_are_served);
+            assert!(turns.invoices.lines.lock().is_empty());
+        }
+    }
+
+    /// Nutshell needs about 3 ms for each KiB of a melt that it then refuses.
+    #[tokio::test(start_paused = true)]
+    async fn melts_that_only_cost_cpu_do_not_pile_up_at_the_mint() {
+        for kibibytes in [1, 8, 200] {
+            let turns = Turns::new(256);
+            let cpu = tokio::sync::Mutex::new(());
+            let bogus_melt = async |_| {
+                let Ok(place) = turns.wait(caller(1, 0), Kind::Melt, kibibytes * 1024).await else {
+                    return;
+                };
+                assert!(turns.in_flight() <= MIN_TURNS);
+                let working = async {
+                    let _busy = cpu.lock().await;
+                    sleep(Duration::from_millis(5 + 3 * kibibytes as u64)).await;
+                };
+                place.hold_while(working).await;
+            };
+            join_all((0..250).map(bogus_melt)).await;
+        }
     }
 }
