@@ -134,6 +134,25 @@ async fn size_and_rate_are_bounded() {
 }
 
 #[tokio::test]
+async fn an_upload_over_a_slow_link_is_read_to_its_end() {
+    let mint = mock_mint().await;
+    let gateway = start_gateway(Folder::new(), &mint.origin(), "").await;
+    let (sealed, opener) = seal(&keys(&gateway).await, &inner("POST", "/v1/restore", "{}"));
+    let (link, body) = feed(sealed[..1].to_vec());
+    let mut front = gateway.client(Wire::Http1).await;
+    let started = front.start(request("POST", WELL_KNOWN, body).with("content-type", WHOLE)).await;
+    // The link's pace is what is tested: the whole takes longer than any pause may.
+    let mut pace = tokio::time::interval(std::time::Duration::from_secs(1));
+    for byte in &sealed[1..34] {
+        pace.tick().await;
+        link.send(vec![*byte]);
+    }
+    link.send(sealed[34..].to_vec());
+    drop(link);
+    assert_eq!(unseal(opener, &Reply::read(started).await).0, 200);
+}
+
+#[tokio::test]
 async fn probe_speaks_both_key_styles_through_a_relay() {
     let mint = mock_mint().await;
     for (style, start) in [("rfc", &[0, 45, 1, 0, 0x20][..]), ("cdk", &[1, 0, 0x16])] {

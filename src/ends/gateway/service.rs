@@ -50,7 +50,8 @@ use crate::{
 
 /// The longest padded message, and its encapsulation.
 const MAX_REQUEST: usize = message::MAX_REQUEST + 1024;
-const BODY_TIME: Duration = Duration::from_secs(30);
+/// How long an upload may pause. One that trickles is bounded by the waiting room.
+const BODY_IDLE: Duration = Duration::from_secs(30);
 /// How long a relay may keep the statement, in seconds. It is short, because no refused key tells a
 /// relay when only the identity has been restored from a backup.
 const STATEMENT_CACHE_FOR: u64 = 5 * MINUTE;
@@ -256,8 +257,7 @@ impl Service {
         if !media_type.is_some_and(|value| is_media_type(value, WHOLE_TYPE)) {
             return Err(Refusal::WrongType);
         }
-        let reading = timeout(BODY_TIME, read(request.into_body(), seat));
-        let sealed = reading.await.map_err(|_| Refusal::Stalled)??;
+        let sealed = read(request.into_body(), seat).await?;
         if !seat.try_leave() {
             return Err(Refusal::Busy);
         }
@@ -273,7 +273,7 @@ fn signed_until() -> Time {
 
 async fn read(mut body: Incoming, seat: &Seat) -> Result<Vec<u8>, Refusal> {
     let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
+    while let Some(frame) = timeout(BODY_IDLE, body.frame()).await.map_err(|_| Refusal::Stalled)? {
         let piece = frame.map_err(|_| Refusal::BrokeOff)?.into_data().unwrap_or_default();
         if bytes.len() + piece.len() > MAX_REQUEST {
             return Err(Refusal::TooLarge);
