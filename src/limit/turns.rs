@@ -15,56 +15,72 @@ use tokio::{
 use crate::failure::Failure;
 
 const MAX_WAIT: Duration = Duration::from_secs(10);
+/// A network has the turns of so many clients, since one home may have hundreds of IPv6 prefixes.
+const CLIENTS_PER_NETWORK: usize = 16;
 
 pub struct Turns {
     pub per_client: usize,
-    /// By the keyed hash of each client that has a request under way or waiting.
-    clients: Mutex<IntMap<u64, Line>>,
+    /// By the keyed hash of each client and network that has a request under way or waiting.
+    lines: Mutex<IntMap<u64, Line>>,
 }
 
 /// One request's turn, which passes on when this is dropped.
 pub struct Turn {
+    _of_client: Ticket,
+    _of_network: Ticket,
+}
+
+/// A request's presence in one line.
+struct Ticket {
     turns: Arc<Turns>,
-    client: u64,
+    line: u64,
     /// `None` while the request waits.
     permit: Option<OwnedSemaphorePermit>,
 }
 
 struct Line {
     free: Arc<Semaphore>,
-    /// How many `Turn`s the client has, those that wait included.
+    /// How many tickets there are, those that wait included.
     length: usize,
 }
 
 impl Turns {
     pub fn new(per_client: usize) -> Arc<Self> {
-        Arc::new(Self { per_client, clients: Mutex::default() })
+        Arc::new(Self { per_client, lines: Mutex::default() })
     }
 
-    pub async fn wait(self: &Arc<Self>, client: u64) -> Result<Turn, Failure> {
+    pub async fn wait(self: &Arc<Self>, client: u64, network: u64) -> Result<Turn, Failure> {
+        let waiting = async {
+            Turn {
+                _of_client: self.wait_in(client, self.per_client).await,
+                _of_network: self.wait_in(network, CLIENTS_PER_NETWORK * self.per_client).await,
+            }
+        };
+        timeout(MAX_WAIT, waiting).await.map_err(|_| Failure::ClientInFlightLimit)
+    }
+
+    async fn wait_in(self: &Arc<Self>, key: u64, turns: usize) -> Ticket {
         let free = {
-            let mut clients = self.clients.lock();
-            let new_line = || Line { free: Arc::new(Semaphore::new(self.per_client)), length: 0 };
-            let line = clients.entry(client).or_insert_with(new_line);
+            let mut lines = self.lines.lock();
+            let new_line = || Line { free: Arc::new(Semaphore::new(turns)), length: 0 };
+            let line = lines.entry(key).or_insert_with(new_line);
             line.length += 1;
             line.free.clone()
         };
-        let mut turn = Turn { turns: self.clone(), client, permit: None };
-        let Ok(Ok(permit)) = timeout(MAX_WAIT, free.acquire_owned()).await else {
-            return Err(Failure::ClientInFlightLimit);
-        };
-        turn.permit = Some(permit);
-        Ok(turn)
+        let mut ticket = Ticket { turns: self.clone(), line: key, permit: None };
+        // Nothing closes the semaphore.
+        ticket.permit = free.acquire_owned().await.ok();
+        ticket
     }
 }
 
-impl Drop for Turn {
+impl Drop for Ticket {
     fn drop(&mut self) {
-        let mut clients = self.turns.clients.lock();
-        let Some(line) = clients.get_mut(&self.client) else { return };
+        let mut lines = self.turns.lines.lock();
+        let Some(line) = lines.get_mut(&self.line) else { return };
         line.length -= 1;
         if line.length == 0 {
-            clients.remove(&self.client);
+            lines.remove(&self.line);
         }
     }
 }
@@ -76,13 +92,19 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_request_waits_ten_seconds_and_a_client_with_none_left_is_forgotten() {
+    async fn a_request_waits_ten_seconds_for_its_client_or_its_network_which_are_then_forgotten() {
         let turns = Turns::new(1);
-        let held = [turns.wait(1).await.unwrap(), turns.wait(2).await.unwrap()];
-        let start = Instant::now();
-        assert_eq!(turns.wait(1).await.err(), Some(Failure::ClientInFlightLimit));
-        assert_eq!(start.elapsed(), Duration::from_secs(10));
+        let mut held = Vec::new();
+        for client in 0..16 {
+            held.push(turns.wait(client, 100).await.unwrap());
+        }
+        for (client, network) in [(0, 101), (16, 100)] {
+            let start = Instant::now();
+            assert_eq!(turns.wait(client, network).await.err(), Some(Failure::ClientInFlightLimit));
+            assert_eq!(start.elapsed(), Duration::from_secs(10));
+        }
+        assert!(turns.wait(17, 101).await.is_ok());
         drop(held);
-        assert!(turns.clients.lock().is_empty());
+        assert!(turns.lines.lock().is_empty());
     }
 }

@@ -172,7 +172,8 @@ impl Relay {
         // It waits with its reservation, which bounds how many do, but with no place on the route.
         let turn = match (&route.turns, &kind) {
             (Some(turns), RequestKind::Forward(_)) => {
-                Some(Box::pin(turns.wait(request.client.client)).await?)
+                let Holder { client, network } = request.client;
+                Some(Box::pin(turns.wait(client, network)).await?)
             }
             _ => None,
         };
