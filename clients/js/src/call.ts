@@ -52,7 +52,8 @@ export class Call {
     try {
       const { url } = verifier;
       const response = await exchange({ url, key: verified.key, request, signal, onSending });
-      verified.clockLead = clockLead(response) ?? verified.clockLead;
+      // Only a success shows that the gateway takes our date, and this mint's calls at all.
+      if (response.status < 300) verified.clockLead = clockLead(response) ?? verified.clockLead;
       checkDateAccepted(response);
       return response;
     } catch (error) {

@@ -7,7 +7,7 @@ import { dateAt } from "./binary-http.js";
 import { ObliviousFetchError } from "./errors.js";
 import { checkDateAccepted, clockLead, exchange, LARGEST_LEAD } from "./exchange.js";
 import type { Anchor, FirstContact } from "./first-contact.js";
-import { signedUntil } from "./identity.js";
+import { isHex32, signedUntil } from "./identity.js";
 import { decodeText, type JsonObject } from "./json.js";
 import type { Key } from "./key-configs.js";
 import { ohttpEntry } from "./mint-info.js";
@@ -27,7 +27,7 @@ export interface Verified {
 }
 
 export class Verifier {
-  readonly url: string;
+  url: string;
   private verified: Verified | undefined;
   private keysReadAt = 0;
   private underWay: Promise<Verified> | undefined;
@@ -60,18 +60,26 @@ export class Verifier {
     if (error instanceof ObliviousFetchError && error.code === "clock") this.verified = undefined;
   }
 
+  /** The origin alone may lead to a neighbour of the mint at its root. Its empty path is then named. */
+  async fetchCopy(): Promise<RelayCopy> {
+    const copy = await fetchCopy(this.url);
+    if (copy.statement?.mint_path === undefined || this.url.includes("?")) return copy;
+    this.url += "?mint_path=";
+    return fetchCopy(this.url);
+  }
+
   private unexpired(): Verified | undefined {
     return this.verified && dateAt(Date.now()) < this.verified.until ? this.verified : undefined;
   }
 
   private async refresh(need: Need): Promise<Verified> {
-    const copy = await fetchCopy(this.url);
+    const copy = await this.fetchCopy();
     try {
       this.verified = await this.verify(copy, need);
     } catch (error) {
       if (!mayBeStaleKey(error)) throw error;
       // The gateway's refusal makes the relay fetch its copy again.
-      const newer = await fetchCopy(this.url);
+      const newer = await this.fetchCopy();
       if (newer.key.digest === copy.key.digest) throw error;
       this.verified = await this.verify(newer, need);
     }
@@ -105,14 +113,14 @@ export class Verifier {
     }
     // All clients get the same statement, so where there is one, nothing else counts.
     const entry = ohttpEntry(decodeText(response.body));
-    const isDraft = !statement && "keys" in this.anchor;
+    const isDraft = !statement && "keys" in this.anchor && !isHex32(entry.identity);
     const until = isDraft ? inAnHour() : this.coveredUntil(key, statement ?? entry);
     return { key, until, clockLead: clockLead(response) ?? LARGEST_LEAD };
   }
 
   private coveredUntil(key: Key, signed: JsonObject): number {
     if ("keys" in this.anchor) {
-      const problem = "The mint showed no identity, but the relay's copy has one.";
+      const problem = "The mint showed no identity, but the relay's gateway has one.";
       throw new ObliviousFetchError("identity-changed", problem);
     }
     return Math.min(signedUntil(signed, this.anchor.identity, key.digest, Date.now()), inAnHour());
@@ -126,10 +134,10 @@ export class Verifier {
 export async function checkShared(relay: string, mint: string, seen: FirstContact): Promise<void> {
   const { anchor, isStated } = seen;
   const verifier = new Verifier(relay, mint, anchor);
-  const copy = await fetchCopy(verifier.url).catch(() => undefined);
+  const copy = await verifier.fetchCopy().catch(() => undefined);
   if (copy?.hasNoStatement && isStated) {
     const problem = "The mint shows an identity of which the relay has no copy; try again later.";
-    throw new ObliviousFetchError("identity-changed", problem);
+    throw new ObliviousFetchError("unsigned-key", problem);
   }
   const isSame = "identity" in anchor && copy?.statement?.identity === anchor.identity;
   if (copy?.statement && !isSame) await verifier.current("key");

@@ -115,12 +115,12 @@ test("the end of the window is given by this device's clock", async (context) =>
   assert.equal(error.mayStartUntil, WINDOW_END + 2 * MINUTE);
 });
 
-test("a POST that came too early is given the end of its own window", async (context) => {
+test("a refusal for the date changes nothing of a POST's window", async (context) => {
   const scene = await Scene.start(context);
   const sealed = await scene.readyClient();
   scene.gatewayClockLag = 60 * MINUTE;
   const error = await failure(sealed(`${scene.mint}/v1/swap`, POST), "clock");
-  assert.equal(error.mayStartUntil, WINDOW_END + 60 * MINUTE);
+  assert.equal(error.mayStartUntil, WINDOW_END);
   await failure(sealed(`${scene.mint}/v1/melt/bolt11`, POST), "clock");
   assert.deepEqual(scene.calls, ["POST /v1/swap", "GET /v1/info"]);
 });

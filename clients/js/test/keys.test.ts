@@ -62,6 +62,12 @@ test("the info is asked for only to test the clock before a first POST", async (
   assert.deepEqual(scene.calls, ["GET /v1/keys", "POST /v1/keys"]);
 
   scene.opened.length = 0;
+  scene.answer = () => ({ status: 404 });
+  const afterRefusal = scene.client();
+  for (const options of [{}, POST]) await afterRefusal(keys, options);
+  assert.deepEqual(scene.calls, ["GET /v1/keys", "GET /v1/info", "POST /v1/keys"]);
+
+  scene.opened.length = 0;
   scene.gatewayClockLag = 10 * MINUTE;
   const atOnce = scene.client();
   await Promise.all([failure(atOnce(keys), "clock"), failure(atOnce(keys, POST), "clock")]);

@@ -62,7 +62,7 @@ test("what a mint shows one user must be what the relay shows all", async (conte
   scene.directStatement = {};
   scene.onKeys = async ({ url }, response) =>
     url?.includes("?") ? response.writeHead(404).end() : response.end(await keyList(scene.keys));
-  await failure(scene.client().trust(scene.mint), "identity-changed");
+  await failure(scene.client().trust(scene.mint), "unsigned-key");
   assert.equal(scene.items.size, 0);
 });
 
@@ -89,6 +89,26 @@ test("a mint with no gateway, or only its neighbour's, is not trusted", async (c
   scene.onDirect = ({ url }, response) =>
     url === "/v1/info" ? response.end('{"nuts":{}}') : response.writeHead(404).end();
   await failure(scene.client().trust(scene.mint), "no-gateway");
+});
+
+test("a gateway with an identity that the mint did not show gets no call", async (context) => {
+  const scene = await Scene.start(context);
+  scene.gatewayHasStatement = scene.hasEntry = false;
+  await scene.client().trust(scene.mint);
+  scene.hasEntry = true;
+  await failure(scene.client()(`${scene.mint}/v1/swap`, POST), "identity-changed");
+  assert.deepEqual(scene.calls, ["GET /v1/info"]);
+});
+
+test("a mint at the root is named where the relay leads to its neighbour", async (context) => {
+  const scene = await Scene.start(context);
+  scene.onKeys = async (_, response) => {
+    scene.onKeys = undefined;
+    const keys = await keyList([new GatewayKey(9)]);
+    response.end(JSON.stringify({ mint_path: "/Bitcoin", key_configs: keys.toString("hex") }));
+  };
+  await scene.client({ identities: { [scene.mint]: scene.identity } })(`${scene.mint}/v1/keys`);
+  assert.equal(scene.relayed.at(-1)?.url, `/${scene.mint}/?mint_path=`);
 });
 
 test("a given identity needs no contact, and wins over the store", async (context) => {
