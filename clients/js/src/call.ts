@@ -1,64 +1,117 @@
-// One call of an app to a trusted mint. A POST is handed to the relay once at most. A GET is sent a
-// second time only if the first was refused and the gateway has signed a newer key.
+// One call of an app to a trusted mint, through the first relay that works. A call that changes
+// something is sealed only once. A gateway that has an identity runs those bytes once and keeps the
+// answer, so they are sent again until that is collected. Any other call is sealed for each try.
 
-import { untilAborted } from "./abort.js";
 import type { InnerRequest, InnerResponse } from "./binary-http.js";
-import { checkDateAccepted, clockLead, exchange, LARGEST_LEAD } from "./exchange.js";
-import { mayBeStaleKey, type Verified, type Verifier } from "./verifier.js";
+import type { Deadlines } from "./deadlines.js";
+import { aborted } from "./errors.js";
+import { clockLead, LARGEST_LEAD, type Sealed, sealRequest } from "./exchange.js";
+import type { Link } from "./link.js";
+import { firstAnswer, type Persistence } from "./tries.js";
+import { onlyReads, spends } from "./urls.js";
+import { mayBeStaleKey, type Need, type Verified } from "./verifier.js";
 
 /** The gateway's window of four minutes after the date, and half a minute to reach the mint. */
 const MAY_START_FOR = 4.5 * 60_000;
 
+/** A trusted mint, and the ways to it. */
+export interface Destination {
+  /** In the app's order. */
+  links: Link[];
+  /** None at a gateway that has no identity, and so gives a request no deadline. */
+  deadlines: Deadlines | undefined;
+}
+
 export class Call {
-  /** The request's date and key, once the relay has it. */
-  private sent: { date: number; verified: Verified } | undefined;
+  /** Until when the request may start at the mint, by this device's clock; 0 if it was not sent. */
+  mayStartUntil = 0;
+  private links: Link[];
+  private readonly deadlines: Deadlines | undefined;
 
   constructor(
-    private readonly verifier: Verifier,
+    { links, deadlines }: Destination,
     private readonly request: InnerRequest,
     private readonly signal: AbortSignal | undefined,
-  ) {}
-
-  /** Until when the request may start at the mint, by this device's clock; 0 if it was not sent. */
-  get mayStartUntil(): number {
-    if (!this.sent) return 0;
-    if ("keys" in this.verifier.anchor) return Infinity;
-    const { date, verified } = this.sent;
-    return date + Math.max(MAY_START_FOR + (verified.clockLead ?? LARGEST_LEAD), 0);
+  ) {
+    this.links = [...links].sort((one, other) => +one.hasJustFailed - +other.hasJustFailed);
+    this.deadlines = deadlines;
   }
 
-  async run(): Promise<InnerResponse> {
-    const verified = await this.verifiedKey();
+  run(): Promise<InnerResponse> {
+    const { request, deadlines, signal } = this;
+    const isGet = request.method === "GET";
+    if (!isGet && !onlyReads(request.url)) return this.sendSealedOnce();
+    const need = isGet ? "key" : "key and clock";
+    const asking = () =>
+      this.first(isGet ? "once" : "repeated", (link, over) => this.ask(link, need, over));
+    return deadlines ? deadlines.guard(request.url, asking, signal) : asking();
+  }
+
+  /** Seals the call, and once more if the gateway has a newer key. */
+  private async ask(link: Link, need: Need, over: AbortSignal): Promise<InnerResponse> {
+    const send = async (verified: Verified) =>
+      this.post(link, verified, await sealRequest(verified.key, this.request), over);
+    const verified = await link.verifier.current(need);
     try {
-      return await this.send(verified);
+      return await send(verified);
     } catch (error) {
-      if (this.request.method !== "GET" || !mayBeStaleKey(error)) throw error;
-      const newer = await this.verifiedKey();
+      if (!mayBeStaleKey(error)) throw error;
+      const newer = await link.verifier.current(need);
       if (newer.key.digest === verified.key.digest) throw error;
-      return await this.send(newer);
+      return await send(newer);
     }
   }
 
-  private verifiedKey(): Promise<Verified> {
-    const need = this.request.method === "GET" ? "key" : "key and clock";
-    return untilAborted(this.signal, () => this.verifier.current(need));
-  }
+  private async sendSealedOnce(): Promise<InnerResponse> {
+    const { request, deadlines, signal } = this;
+    const { first, verified } = await this.first("once", async (link) => {
+      return { first: link, verified: await link.verifier.current("key and clock") };
+    });
+    // A gateway with no identity may run every copy.
+    this.links = [first, ...(deadlines ? this.links.filter((link) => link !== first) : [])];
+    const sealed = await sealRequest(verified.key, request);
+    const collect = () =>
+      this.first(deadlines ? "repeated" : "once", (link, over) =>
+        this.post(link, verified, sealed, over),
+      );
+    if (!deadlines || !spends(request.url)) return collect();
 
-  private async send(verified: Verified): Promise<InnerResponse> {
-    const { verifier, request, signal } = this;
-    const onSending = (date: number) => {
-      this.sent = { date, verified };
-    };
+    const clear = await deadlines.add(this.deadlineOf(sealed, verified), signal);
     try {
-      const { url } = verifier;
-      const response = await exchange({ url, key: verified.key, request, signal, onSending });
-      // Only a success shows that the gateway takes our date, and this mint's calls at all.
-      if (response.status < 300) verified.clockLead = clockLead(response) ?? verified.clockLead;
-      checkDateAccepted(response);
+      const response = await collect();
+      // With these the gateway says that it lost touch with the mint.
+      if (response.status !== 502 && response.status !== 504) await clear();
       return response;
     } catch (error) {
-      verifier.learnFrom(error);
+      if (this.mayStartUntil === 0) await clear();
       throw error;
     }
+  }
+
+  private async post(
+    link: Link,
+    verified: Verified,
+    sealed: Sealed,
+    over: AbortSignal,
+  ): Promise<InnerResponse> {
+    if (over.aborted) throw aborted(over);
+    this.mayStartUntil = Math.max(this.mayStartUntil, this.deadlineOf(sealed, verified));
+    const response = await link.post(sealed, over);
+    // Only a success shows that the gateway takes our date, and this mint's calls at all.
+    if (response.status < 300) verified.clockLead = clockLead(response) ?? verified.clockLead;
+    return response;
+  }
+
+  private deadlineOf({ date }: Sealed, { clockLead = LARGEST_LEAD }: Verified): number {
+    if (!this.deadlines) return Infinity;
+    return date + MAY_START_FOR + Math.min(Math.max(clockLead, 0), LARGEST_LEAD);
+  }
+
+  private first<T>(
+    persistence: Persistence,
+    attempt: (link: Link, over: AbortSignal) => Promise<T>,
+  ): Promise<T> {
+    const watched = (link: Link, over: AbortSignal) => link.watch(attempt(link, over), over);
+    return firstAnswer(this.links, persistence, this.signal, watched);
   }
 }

@@ -10,10 +10,12 @@ export type ErrorCode =
   | "unreachable"
   | "unsealed"
   | "bad-answer"
+  | "undecided"
   | "aborted";
 
 interface Details {
   status?: number | undefined;
+  retryAfter?: number | undefined;
   mayStartUntil?: number;
   cause?: unknown;
 }
@@ -23,6 +25,8 @@ export class ObliviousFetchError extends Error {
   readonly code: ErrorCode;
   /** The status of an answer that was refused. A relay can forge it. */
   readonly status: number | undefined;
+  /** The seconds for which that answer asked us to wait. */
+  readonly retryAfter: number | undefined;
   /** Whether the request was handed to the relay, and so may have reached the mint. */
   readonly mayHaveRun: boolean;
   /**
@@ -37,6 +41,7 @@ export class ObliviousFetchError extends Error {
     this.name = code === "aborted" ? "AbortError" : "ObliviousFetchError";
     this.code = code;
     this.status = details.status;
+    this.retryAfter = details.retryAfter;
     this.mayStartUntil = details.mayStartUntil ?? 0;
     this.mayHaveRun = this.mayStartUntil > 0;
   }
@@ -48,8 +53,8 @@ export function aborted(signal: AbortSignal): ObliviousFetchError {
 
 /** Adds what may become of the request, in words too, since cashu-ts may keep only those. */
 export function withFate(error: ObliviousFetchError, mayStartUntil: number): ObliviousFetchError {
-  const { code, message, status, cause } = error;
-  const details = { status, cause, mayStartUntil };
+  const { code, message, status, retryAfter, cause } = error;
+  const details = { status, retryAfter, cause, mayStartUntil };
   return new ObliviousFetchError(code, `${message} ${describeFate(mayStartUntil)}`, details);
 }
 

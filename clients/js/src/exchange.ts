@@ -1,9 +1,9 @@
-// One sealed request and its answer. Nothing here is ever repeated.
+// Sealing a request, and one try at getting its answer.
 
 import { dateAt, decodeResponse, encodeRequest, pad } from "./binary-http.js";
 import type { InnerRequest, InnerResponse } from "./binary-http.js";
 import { seal } from "./encapsulation.js";
-import { aborted, ObliviousFetchError } from "./errors.js";
+import { ObliviousFetchError } from "./errors.js";
 import { GET_TIME_LIMIT, refusal, send } from "./http.js";
 import { decodeText, parseObject } from "./json.js";
 import type { Key } from "./key-configs.js";
@@ -16,38 +16,35 @@ const POST_TIME_LIMIT = 11 * 60_000;
 export const LARGEST_LEAD = 4 * 60_000;
 const DATE_PROBLEM = "https://iana.org/assignments/http-problem-types#date";
 
-export interface Exchange {
-  /** The relay's URL for this mint. */
-  url: string;
-  key: Key;
-  request: InnerRequest;
-  signal?: AbortSignal | undefined;
-  /** Called with the request's date, just before the relay gets it. */
-  onSending?: (date: number) => void;
+/** A request that is sealed, and may be sent any number of times. */
+export interface Sealed extends Awaited<ReturnType<typeof seal>> {
+  date: number;
+  timeLimit: number;
 }
 
-export async function exchange(options: Exchange): Promise<InnerResponse> {
-  const { url, key, request, signal } = options;
+export async function sealRequest(key: Key, request: InnerRequest): Promise<Sealed> {
   const now = Date.now();
   const sealed = await seal(key, pad(encodeRequest(request, now)));
-  if (signal?.aborted) throw aborted(signal);
+  const timeLimit = request.method === "GET" ? GET_TIME_LIMIT : POST_TIME_LIMIT;
+  return { ...sealed, date: dateAt(now), timeLimit };
+}
 
-  options.onSending?.(dateAt(now));
-  const answer = await send({
-    party: "relay",
-    url,
-    sealed: sealed.bytes,
-    maxSize: MAX_SEALED_SIZE,
-    timeLimit: request.method === "GET" ? GET_TIME_LIMIT : POST_TIME_LIMIT,
-    signal,
-  });
-
+/** A refusal for the date counts as no answer: a copy may have run, or may once a clock is set. */
+export async function post(
+  url: string,
+  sealed: Sealed,
+  signal?: AbortSignal,
+): Promise<InnerResponse> {
+  const { bytes, timeLimit } = sealed;
+  const maxSize = MAX_SEALED_SIZE;
+  const answer = await send({ party: "relay", url, sealed: bytes, maxSize, timeLimit, signal });
   // Some gateways seal their answers under an error status.
   const opened = await sealed.open(answer.body);
-  if (!opened && answer.status !== 200) throw refusal("relay", answer.status);
+  if (!opened && answer.status !== 200) throw refusal("relay", answer);
   if (!opened) throw new ObliviousFetchError("unsealed", "The answer was changed on the way.");
   const response = decodeResponse(opened);
   if (!response) throw new ObliviousFetchError("bad-answer", "The sealed answer is not HTTP.");
+  checkDateAccepted(response);
   return response;
 }
 
@@ -58,7 +55,7 @@ export function clockLead(response: InnerResponse): number | undefined {
 }
 
 /** Throws if the answer says that the request's date was outside the gateway's window. */
-export function checkDateAccepted(response: InnerResponse): void {
+function checkDateAccepted(response: InnerResponse): void {
   if (response.status !== 400) return;
   if (parseObject(decodeText(response.body))?.type !== DATE_PROBLEM) return;
   const minutes = Math.round((clockLead(response) ?? 0) / 60_000);

@@ -27,20 +27,22 @@ export interface Outgoing {
 
 export interface Answer {
   status: number;
+  /** In seconds. */
+  retryAfter?: number | undefined;
   body: Uint8Array;
 }
 
 export async function get(party: Party, url: string, maxSize: number): Promise<Uint8Array> {
-  const { status, body } = await send({ party, url, maxSize, timeLimit: GET_TIME_LIMIT });
-  if (status !== 200) throw refusal(party, status);
-  return body;
+  const answer = await send({ party, url, maxSize, timeLimit: GET_TIME_LIMIT });
+  if (answer.status !== 200) throw refusal(party, answer);
+  return answer.body;
 }
 
-export function refusal(party: Party, status: number): ObliviousFetchError {
+export function refusal(party: Party, { status, retryAfter }: Answer): ObliviousFetchError {
   const hint = party === "relay" && status === 403 ? "; it may not serve this mint" : "";
   const problem = `The ${party} answered with status ${status}${hint}.`;
   const code = party === "relay" ? "unsealed" : "bad-answer";
-  return new ObliviousFetchError(code, problem, { status });
+  return new ObliviousFetchError(code, problem, { status, retryAfter });
 }
 
 export async function send(outgoing: Outgoing): Promise<Answer> {
@@ -53,7 +55,9 @@ export async function send(outgoing: Outgoing): Promise<Answer> {
   signal?.addEventListener("abort", stop);
   try {
     const response = await fetch(outgoing.url, optionsFor(outgoing, controller.signal));
-    return { status: response.status, body: await readBody(response, outgoing) };
+    const { status } = response;
+    const retryAfter = status === 200 ? undefined : secondsToWait(response.headers);
+    return { status, retryAfter, body: await readBody(response, outgoing) };
   } catch (error) {
     if (signal?.aborted) throw aborted(signal);
     if (error instanceof ObliviousFetchError) throw error;
@@ -65,6 +69,13 @@ export async function send(outgoing: Outgoing): Promise<Answer> {
     // This ends a body that was too large to read.
     stop();
   }
+}
+
+/** `Retry-After`, which is either seconds or a date. */
+function secondsToWait(headers: Headers): number | undefined {
+  const text = headers.get("retry-after") ?? "";
+  const seconds = /^\d+$/.test(text) ? Number(text) : (Date.parse(text) - Date.now()) / 1000;
+  return seconds > 0 ? Math.ceil(seconds) : undefined;
 }
 
 /** Node's name for a failure. The rest of its error can quote an answer or a certificate. */

@@ -1,18 +1,21 @@
 import { untilAborted } from "./abort.js";
 import type { InnerRequest } from "./binary-http.js";
-import { Call } from "./call.js";
+import { Call, type Destination } from "./call.js";
+import { Deadlines } from "./deadlines.js";
 import { ObliviousFetchError, withFate } from "./errors.js";
 import { signalOf, toRequest, toResponse } from "./fetch-types.js";
+import type { Anchor } from "./first-contact.js";
+import { Link } from "./link.js";
 import { openStore, type Store } from "./store.js";
 import { type Identities, TrustedMints } from "./trusted-mints.js";
 import { Unanswered } from "./unanswered.js";
-import { baseUrl, mintOf } from "./urls.js";
+import { baseUrl, mintOf, relayUrls } from "./urls.js";
 import { Verifier } from "./verifier.js";
 
 export interface Options {
-  /** The relay's URL, such as `https://relay.example`. */
-  relay: string | URL;
-  /** Where identities last: by default in `localStorage`, or in memory where there is none. */
+  /** A relay's URL, such as `https://relay.example`. Of a list, the first that works is used. */
+  relay: string | URL | readonly (string | URL)[];
+  /** Where identities and deadlines last: by default in `localStorage`, or else in memory. */
   store?: Store | null;
   /** Gateways' identities by their mints' URLs. These mints are trusted with no contact. */
   identities?: Identities | null;
@@ -34,9 +37,10 @@ export interface ObliviousFetch {
 }
 
 export function obliviousFetch(options: Options): ObliviousFetch {
-  const relay = baseUrl(options.relay);
-  const trusted = new TrustedMints(relay, openStore(options.store), options.identities ?? {});
-  const verifiers = new Map<string, Verifier>();
+  const relays = relayUrls(options.relay);
+  const store = openStore(options.store);
+  const trusted = new TrustedMints(relays, store, options.identities ?? {});
+  const destinations = new Map<string, Destination & { anchor: Anchor }>();
   const unanswered = new Unanswered();
 
   async function sealedFetch(input: RequestInfo | URL, init?: RequestInit): Promise<Response> {
@@ -46,23 +50,24 @@ export function obliviousFetch(options: Options): ObliviousFetch {
     if (mint === undefined) throw withFate(untrusted(), 0);
     let call: Call | undefined;
     try {
-      const verifier = await untilAborted(signal, () => verifierFor(mint));
-      call = new Call(verifier, request, signal);
+      const destination = await untilAborted(signal, () => destinationOf(mint));
+      call = new Call(destination, request, signal);
       return toResponse(request, await call.run());
     } catch (error) {
-      if (!(error instanceof ObliviousFetchError)) throw error;
+      if (!(error instanceof ObliviousFetchError) || error.code === "undecided") throw error;
       throw withFate(error, noteFailure(mint, request, call?.mayStartUntil ?? 0));
     }
   }
 
-  async function verifierFor(mint: string): Promise<Verifier> {
+  async function destinationOf(mint: string): Promise<Destination> {
     const anchor = await trusted.anchorOf(mint);
     if (!anchor) throw untrusted();
-    const known = verifiers.get(mint);
+    const known = destinations.get(mint);
     if (known && JSON.stringify(known.anchor) === JSON.stringify(anchor)) return known;
-    const verifier = new Verifier(relay, mint, anchor);
-    verifiers.set(mint, verifier);
-    return verifier;
+    const links = relays.map((relay) => new Link(new Verifier(relay, mint, anchor)));
+    const deadlines = "identity" in anchor ? new Deadlines(store, mint) : undefined;
+    destinations.set(mint, { anchor, links, deadlines });
+    return { links, deadlines };
   }
 
   /** Returns until when this request, or an earlier copy of it, may start. */

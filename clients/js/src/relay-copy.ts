@@ -24,12 +24,13 @@ export function walletUrl(relay: string, mint: string): string {
 export async function fetchCopy(walletUrl: string): Promise<RelayCopy> {
   const url = `${walletUrl}${walletUrl.includes("?") ? "&" : "?"}signed_keys`;
   const limits = { maxSize: MAX_KEYS_SIZE, timeLimit: GET_TIME_LIMIT };
-  const { status, body } = await send({ party: "relay", url, ...limits });
+  const answer = await send({ party: "relay", url, ...limits });
+  const { status, body } = answer;
   if (status === 404) {
     const keys = await get("relay", walletUrl, MAX_KEYS_SIZE);
     return { key: usableKeys(keys)[0], hasNoStatement: true };
   }
-  if (status !== 200) throw refusal("relay", status);
+  if (status !== 200) throw refusal("relay", answer);
   const statement = parseObject(decodeText(body));
   // A relay that knows nothing of statements answers with the keys.
   if (!statement) return { key: usableKeys(body)[0] };

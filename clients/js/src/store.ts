@@ -1,4 +1,4 @@
-// Where identities last.
+// Where identities and payments' deadlines last.
 
 type Stored = string | null | undefined;
 

@@ -2,13 +2,13 @@
 
 import { bytesToHex } from "@noble/hashes/utils.js";
 
+import { checkAgreement } from "./agreement.js";
 import { ObliviousFetchError } from "./errors.js";
 import { type Anchor, contactMint } from "./first-contact.js";
 import { isHex32 } from "./identity.js";
 import { parseObject } from "./json.js";
 import type { MapStore } from "./store.js";
 import { baseUrl } from "./urls.js";
-import { checkShared } from "./verifier.js";
 
 const PREFIX = "oblivious-fetch:";
 
@@ -24,7 +24,7 @@ export class TrustedMints {
   private readonly contacts = new Map<string, Promise<void>>();
 
   constructor(
-    private readonly relay: string,
+    private readonly relays: readonly string[],
     private readonly store: MapStore,
     identities: Identities,
   ) {
@@ -65,7 +65,7 @@ export class TrustedMints {
 
   private async learnAndStore(mint: string): Promise<void> {
     const seen = await contactMint(mint);
-    await checkShared(this.relay, mint, seen);
+    await checkAgreement(this.relays, mint, seen);
     await this.store.set(PREFIX + mint, JSON.stringify(seen.anchor));
   }
 }

@@ -32,6 +32,12 @@ export function baseUrl(given: string | URL): string {
   return url.origin + withoutLastSlashes(url.pathname);
 }
 
+export function relayUrls(given: string | URL | readonly (string | URL)[]): string[] {
+  const urls = [given].flat().map(baseUrl);
+  if (urls.length === 0) throw new TypeError("The list of relays is empty.");
+  return [...new Set(urls)];
+}
+
 /** The mint that a call is for: what stands before the last `/v1/` of its path. */
 export function mintOf(url: URL): string | undefined {
   const end = url.pathname.lastIndexOf("/v1/");
@@ -40,6 +46,21 @@ export function mintOf(url: URL): string | undefined {
 
 export function isInfo(url: URL): boolean {
   return withoutLastSlashes(url.pathname).endsWith("/v1/info");
+}
+
+/** Whether it is one of the calls that are POSTs, but change nothing. */
+export function onlyReads(url: URL): boolean {
+  return /\/v1\/(restore|checkstate)\/*$/.test(url.pathname);
+}
+
+/** Whether a POST to it is a swap or a melt. */
+export function spends(url: URL): boolean {
+  return /\/v1\/(swap|melt\/(?!quote\/)[^/]+)\/*$/.test(url.pathname);
+}
+
+/** Whether it looks a melt's quote up, or checks the states of ecash. */
+export function asksForState(url: URL): boolean {
+  return /\/v1\/(checkstate\/*$|melt\/quote\/[^/]+\/.)/.test(url.pathname);
 }
 
 /** Whether a wallet wants the mint's signature over a fresh info, which nobody may then edit. */

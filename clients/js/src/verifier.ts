@@ -5,8 +5,8 @@
 
 import { dateAt } from "./binary-http.js";
 import { ObliviousFetchError } from "./errors.js";
-import { checkDateAccepted, clockLead, exchange, LARGEST_LEAD } from "./exchange.js";
-import type { Anchor, FirstContact } from "./first-contact.js";
+import { clockLead, LARGEST_LEAD, post, sealRequest } from "./exchange.js";
+import type { Anchor } from "./first-contact.js";
 import { isHex32, signedUntil } from "./identity.js";
 import { decodeText, type JsonObject } from "./json.js";
 import type { Key } from "./key-configs.js";
@@ -35,7 +35,7 @@ export class Verifier {
   constructor(
     relay: string,
     private readonly mint: string,
-    readonly anchor: Anchor,
+    private readonly anchor: Anchor,
   ) {
     this.url = walletUrl(relay, mint);
   }
@@ -60,7 +60,7 @@ export class Verifier {
     if (error instanceof ObliviousFetchError && error.code === "clock") this.verified = undefined;
   }
 
-  /** The origin alone may lead to a neighbour of the mint at its root. Its empty path is then named. */
+  /** Where the origin alone leads to a neighbour, a mint at the root names its empty path. */
   async fetchCopy(): Promise<RelayCopy> {
     const copy = await fetchCopy(this.url);
     if (copy.statement?.mint_path === undefined || this.url.includes("?")) return copy;
@@ -104,8 +104,7 @@ export class Verifier {
 
     const url = new URL(`${this.mint}/v1/info`);
     const request = { method: "GET", url, headers: new Headers(), body: new Uint8Array() };
-    const response = await exchange({ url: this.url, key, request });
-    checkDateAccepted(response);
+    const response = await post(this.url, await sealRequest(key, request));
     const { status } = response;
     if (status !== 200) {
       const problem = `The mint's info came with status ${status}.`;
@@ -125,22 +124,6 @@ export class Verifier {
     }
     return Math.min(signedUntil(signed, this.anchor.identity, key.digest, Date.now()), inAnHour());
   }
-}
-
-/**
- * Throws if the mint has shown us something else than the relay shows everybody. A relay that gives
- * no copy now stops nothing, since each call is held against the copy too.
- */
-export async function checkShared(relay: string, mint: string, seen: FirstContact): Promise<void> {
-  const { anchor, isStated } = seen;
-  const verifier = new Verifier(relay, mint, anchor);
-  const copy = await verifier.fetchCopy().catch(() => undefined);
-  if (copy?.hasNoStatement && isStated) {
-    const problem = "The mint shows an identity of which the relay has no copy; try again later.";
-    throw new ObliviousFetchError("unsigned-key", problem);
-  }
-  const isSame = "identity" in anchor && copy?.statement?.identity === anchor.identity;
-  if (copy?.statement && !isSame) await verifier.current("key");
 }
 
 /** Gateways refuse an old key with one of these. A relay can forge them, so they prove nothing. */

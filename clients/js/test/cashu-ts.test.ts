@@ -6,6 +6,7 @@ import { test, type TestContext } from "node:test";
 import { injectWebSocketImpl, Mint, MintOperationError, NetworkError } from "@cashu/cashu-ts";
 
 import { type ObliviousFetch, ObliviousFetchError, routeCashuTs } from "../src/index.js";
+import type { Seen } from "./gateway.js";
 import { failure, listen, MINUTE, POST, Scene, START } from "./scene.js";
 
 const SWAP = { inputs: [], outputs: [] };
@@ -92,10 +93,10 @@ test("cashu-ts repeats a POST only where the mint caches its answers", async (co
   const [scene] = await routed(context);
   scene.answer = () => ({ body: '{"signatures":[]}' });
   const loseNextPost = () => {
-    scene.onSealed = ({ method }, answer, response) => {
-      if (method === "GET") return response.end(answer);
-      scene.onSealed = undefined;
-      return response.writeHead(502).end();
+    let lost: Seen | undefined;
+    scene.onSealed = (seen, answer, response) => {
+      if (seen.method === "POST") lost ??= seen;
+      return seen === lost ? response.writeHead(502).end() : response.end(answer);
     };
   };
   const swaps = () => scene.calls.filter((call) => call === "POST /v1/swap").length;

@@ -37,20 +37,29 @@ const tricks: [string, ErrorCode, Trick][] = [
 ];
 
 for (const [name, code, trick] of tricks) {
-  test(`after ${name}, a POST is not repeated, and may still run`, async (context) => {
+  test(`after ${name}, a POST's answer is collected`, async (context) => {
     const scene = await Scene.start(context);
     const sealed = await scene.readyClient();
+    scene.answer = () => ({ body: "paid" });
     scene.onSealed = (_, answer, response) => {
-      // Not even a key that has really changed is a reason to send it again.
+      // Not even a key that has really changed is a reason to seal it again.
       scene.keys = scene.cachedKeys = [new GatewayKey(2)];
       scene.onSealed = undefined;
       trick(response, answer);
     };
+    assert.equal(await (await sealed(`${scene.mint}/v1/melt/bolt11`, POST)).text(), "paid");
+    assert.deepEqual(scene.calls, ["POST /v1/melt/bolt11"]);
+  });
+
+  test(`after nothing but ${name}, a POST may still run`, async (context) => {
+    const scene = await Scene.start(context);
+    const sealed = await scene.readyClient();
+    scene.onSealed = (_, answer, response) => trick(response, answer);
     const error = await failure(sealed(`${scene.mint}/v1/melt/bolt11`, POST), code);
     assert.deepEqual([error.mayHaveRun, error.mayStartUntil], [true, WINDOW_END]);
     assert.match(error.message, /may start until Fri, 15 Jan 2027 00:04:30 GMT/);
     assert.doesNotMatch(inspect(error), /seed/);
-    assert.deepEqual([scene.relayed.length, scene.direct.length], [1, 0]);
+    assert.deepEqual([scene.relayed.length, scene.opened.length, scene.direct], [4, 1, []]);
   });
 
   test(`${name} in place of the keys stops a POST unsent`, async (context) => {
@@ -118,7 +127,7 @@ test("the end of the window is given by this device's clock", async (context) =>
 test("a refusal for the date changes nothing of a POST's window", async (context) => {
   const scene = await Scene.start(context);
   const sealed = await scene.readyClient();
-  scene.gatewayClockLag = 60 * MINUTE;
+  scene.gatewayClockLag = -10 * MINUTE;
   const error = await failure(sealed(`${scene.mint}/v1/swap`, POST), "clock");
   assert.equal(error.mayStartUntil, WINDOW_END);
   await failure(sealed(`${scene.mint}/v1/melt/bolt11`, POST), "clock");
@@ -131,7 +140,7 @@ test("with no identity, no end is known", async (context) => {
   const sealed = await scene.readyClient();
   scene.onSealed = (_, __, response) => response.destroy();
   const error = await failure(sealed(`${scene.mint}/v1/swap`, POST), "unreachable");
-  assert.equal(error.mayStartUntil, Infinity);
+  assert.deepEqual([error.mayStartUntil, scene.relayed.length], [Infinity, 1]);
   assert.match(error.message, /at any time/);
 });
 

@@ -65,11 +65,15 @@ export class Scene {
     removeItem: (key) => Promise.resolve(this.items.delete(key)),
   };
 
+  /** What the gateway keeps for copies, by the request's bytes. */
+  private readonly answers = new Map<string, { seen: Seen; answer: Buffer }>();
+
   static async start(context: TestContext): Promise<Scene> {
     const scene = new Scene();
     context.mock.method(Date, "now", () => scene.now);
     scene.mint = await listen(context, scene.serveFront.bind(scene));
     scene.relay = await listen(context, scene.serveRelay.bind(scene));
+    shortenRests(context);
     return scene;
   }
 
@@ -106,7 +110,7 @@ export class Scene {
     return response.end(await keyList(this.keys));
   }
 
-  private async serveRelay(request: IncomingMessage, response: ServerResponse): Promise<unknown> {
+  async serveRelay(request: IncomingMessage, response: ServerResponse): Promise<unknown> {
     this.relayed.push(request);
     if (request.method === "GET") {
       if (this.onKeys) return this.onKeys(request, response);
@@ -118,6 +122,8 @@ export class Scene {
       return statement ? response.end(JSON.stringify(statement)) : response.writeHead(404).end();
     }
     const sealed = await buffer(request);
+    const kept = this.answers.get(sealed.toString("hex"));
+    if (kept) return this.deliver(kept.seen, kept.answer, response);
     const key = this.forgedKey ?? this.keys.find(({ id }) => id === sealed[0]);
     const opened = await key?.open(sealed).catch(() => undefined);
     if (!opened) {
@@ -126,7 +132,13 @@ export class Scene {
     }
     this.opened.push(opened.seen);
     const answer = opened.seal(encodeResponse(await this.reply(opened.seen)));
-    return this.onSealed ? this.onSealed(opened.seen, answer, response) : response.end(answer);
+    this.answers.set(sealed.toString("hex"), { seen: opened.seen, answer });
+    return this.deliver(opened.seen, answer, response);
+  }
+
+  private deliver(seen: Seen, answer: Buffer, response: ServerResponse): unknown {
+    if (!this.onSealed) return response.end(answer);
+    return this.onSealed(seen, Buffer.from(answer), response);
   }
 
   private async reply(seen: Seen): Promise<Reply> {
@@ -157,6 +169,14 @@ export class Scene {
     const expires = Math.floor((this.now + this.signatureLasts) / 1000);
     return this.seed && (await signedEntry(this.seed, keys, expires));
   }
+}
+
+/** A relay's rests between tries take no time here. tries.test.ts has their lengths. */
+function shortenRests(context: TestContext): void {
+  const set = setTimeout;
+  const shortened = (action: () => void, delay: number, ...rest: []) =>
+    set(action, delay === 1000 || delay === 4000 ? 0 : delay, ...rest);
+  context.mock.method(globalThis, "setTimeout", shortened);
 }
 
 function asksForStatement({ url }: IncomingMessage): boolean {

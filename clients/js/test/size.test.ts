@@ -22,15 +22,15 @@ function sizeOf(contents: string): number {
   return gzipSync(outputFiles[0]?.contents ?? assert.fail("no bundle"), { level: 9 }).length;
 }
 
-test("it adds at most 25,000 bytes to cashu-ts, which shares its libraries", (context) => {
+// Most of it is the libraries. These bounds only stop the package from growing unnoticed.
+test("it adds at most 27,000 bytes to cashu-ts, which shares its libraries", (context) => {
   const added = sizeOf(PACKAGE + WALLET) - sizeOf(WALLET);
   context.diagnostic(`${added} bytes`);
-  assert.ok(added <= 25_000);
+  assert.ok(added <= 27_000);
 });
 
-// The libraries alone are more than 25,000 bytes, so this bound only stops the package growing.
-test("alone, with its libraries, it is at most 35,000 bytes", (context) => {
+test("alone, with its libraries, it is at most 36,500 bytes", (context) => {
   const alone = sizeOf(PACKAGE);
   context.diagnostic(`${alone} bytes`);
-  assert.ok(alone <= 35_000);
+  assert.ok(alone <= 36_500);
 });

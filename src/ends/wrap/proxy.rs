@@ -199,7 +199,7 @@ fn for_wallet(mut answer: Response<Bytes>, url: &Url) -> Result<Response<Bytes>,
         }
         // The wallet might read what we cannot, and find the WebSocket in it.
         None if answer.status().is_success() => Err(Trouble::new(
-            "the mint's info is compressed or is not valid JSON, so its WebSocket cannot be removed",
+            "the mint's info is compressed or is not valid JSON, so it may hide a WebSocket",
             "tell the mint's operator",
         )),
         None => Ok(answer),
