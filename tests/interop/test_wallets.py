@@ -3,23 +3,21 @@
 import base64
 import json
 import re
+import subprocess
 import unittest
-import urllib.request
 
 import parties
 import wallet
 from parties import MINTS, OTHER_MINT
-from scene import CACHE, MINT, WORK, wait_until
+from scene import CACHE, HERE, MINT, WORK, wait_until
 
 PUBLIC_PATHS = {"/.well-known/ohttp-gateway", "/v1/info"}
 
 
 def invoice(sats: int) -> str:
-    body = json.dumps({"amount": sats, "unit": "sat"}).encode()
-    headers = {"Content-Type": "application/json"}
-    request = urllib.request.Request(f"{MINT}/v1/mint/quote/bolt11", body, headers)
-    with urllib.request.urlopen(request, timeout=20) as response:
-        return str(json.load(response)["request"])
+    """One of another node's. The mint's own count as paid after a few seconds."""
+    command = [CACHE / "nutshell/bin/python", HERE / "wallets/invoice.py", str(sats)]
+    return subprocess.check_output(command, text=True, timeout=60).strip()
 
 
 class Wallets(unittest.TestCase):

@@ -1,0 +1,15 @@
+"""Prints a Lightning invoice for so many sats. It runs in Nutshell's environment."""
+
+import secrets
+import sys
+import time
+
+from bolt11 import Bolt11, MilliSatoshi, TagChar, Tags, encode
+
+tags = Tags()
+tags.add(TagChar.description, "a test")
+tags.add(TagChar.payment_hash, secrets.token_hex(32))
+tags.add(TagChar.payment_secret, secrets.token_hex(32))
+amount = MilliSatoshi(int(sys.argv[1]) * 1000)
+invoice = Bolt11(currency="bc", amount_msat=amount, date=int(time.time()), tags=tags)
+print(encode(invoice, secrets.token_hex(32)))
