@@ -25,7 +25,7 @@ class Site(ThreadingHTTPServer):
 
     def run(self, job: Json) -> Json:
         self.jobs.put(job)
-        return self.outcomes.get(timeout=scene.DEADLINE)
+        return self.outcomes.get(timeout=2 * scene.DEADLINE)
 
 
 class Pages(BaseHTTPRequestHandler):

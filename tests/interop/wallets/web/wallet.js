@@ -12,7 +12,7 @@ const outcome = await run(job).catch((error) => {
 await fetch("/outcome", { method: "POST", body: JSON.stringify(outcome) });
 location.reload();
 
-async function run({ relay, mint, invoice, platform }) {
+async function run({ relay, mint, invoice, platform, forgetful }) {
   if (platform !== "browser") delete Crypto.prototype.subtle;
   if (platform === "react-native") {
     // React Native's fetch is this polyfill, which has no streams.
@@ -22,13 +22,18 @@ async function run({ relay, mint, invoice, platform }) {
   // Cookies ignore ports, so this one would go to both the relay and the mint.
   document.cookie = "user=alice; SameSite=None; Secure";
 
-  const sealed = obliviousFetch({ relay });
-  routeCashuTs(sealed, injectWebSocketImpl);
-  await sealed.trust(mint);
-  return { ...(await pay(mint, invoice)), hasSubtle: crypto.subtle !== undefined };
+  async function connect() {
+    const sealed = obliviousFetch({ relay });
+    routeCashuTs(sealed, injectWebSocketImpl);
+    await sealed.trust(mint);
+  }
+  await connect();
+  // A new client has forgotten which relay has failed, and so gives that one every payment.
+  const beforePayment = forgetful ? connect : () => {};
+  return { ...(await pay(mint, invoice, beforePayment)), hasSubtle: crypto.subtle !== undefined };
 }
 
-async function pay(mint, invoice) {
+async function pay(mint, invoice, beforePayment) {
   const wallet = new Wallet(mint);
   await wallet.loadMint();
 
@@ -40,12 +45,18 @@ async function pay(mint, invoice) {
   while ((await wallet.checkMintQuoteBolt11(quote.quote)).state !== "PAID") {
     await new Promise((resolve) => setTimeout(resolve, 200));
   }
+  await beforePayment();
   const minted = await wallet.mintProofsBolt11(64, quote.quote);
-  const token = getEncodedToken({ mint, proofs: (await wallet.send(32, minted)).send });
+  await beforePayment();
+  const { keep, send } = await wallet.send(32, minted);
+  const token = getEncodedToken({ mint, proofs: send });
+  await beforePayment();
   const received = await wallet.receive(token);
   const spentTwice = await wallet.receive(token).catch((error) => error.code);
+  await beforePayment();
   const melt = await wallet.meltProofsBolt11(await wallet.createMeltQuoteBolt11(invoice), received);
 
-  const amounts = [minted, received].map((proofs) => Number(sumProofs(proofs).toString()));
-  return { amounts, melt: melt.quote.state, spentTwice, subscribed };
+  const sum = (proofs) => Number(sumProofs(proofs).toString());
+  const balance = sum([...keep, ...melt.change]);
+  return { amounts: [minted, received].map(sum), balance, melt: melt.quote.state, spentTwice, subscribed };
 }
