@@ -1,7 +1,7 @@
 // cashu-ts 4 takes no fetch of its own, so the global one is replaced.
 
-import { ownSignals } from "./http.js";
 import type { ObliviousFetch } from "./oblivious-fetch.js";
+import { isOwn, markOwnRequests } from "./own-requests.js";
 import { isSecure, mintOf, parseUrl, urlText } from "./urls.js";
 
 /** A path of the Cashu API, anywhere before the query. */
@@ -28,10 +28,11 @@ export function routeCashuTs(
   injectWebSocketImpl: (implementation: typeof WebSocket) => void,
 ): void {
   injectWebSocketImpl(NoWebSocket);
+  markOwnRequests();
   const direct = globalThis.fetch.bind(globalThis);
   globalThis.fetch = async (input, options) => {
-    const isOwn = options?.signal && ownSignals.has(options.signal);
-    if (!isOwn && (await isForMint(sealed, urlText(input)))) return sealed(input, options);
+    const url = urlText(input);
+    if (!isOwn(url) && (await isForMint(sealed, url))) return sealed(input, options);
     return direct(input, options);
   };
 }

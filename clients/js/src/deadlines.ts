@@ -6,7 +6,7 @@ import { untilAborted } from "./abort.js";
 import type { InnerResponse } from "./binary-http.js";
 import { ObliviousFetchError } from "./errors.js";
 import { decodeText, parseObject } from "./json.js";
-import type { MapStore } from "./store.js";
+import type { OpenStore } from "./store.js";
 import { asksForState } from "./urls.js";
 
 const PREFIX = "oblivious-fetch-deadlines:";
@@ -22,7 +22,7 @@ export class Deadlines {
   private changing: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly store: MapStore,
+    private readonly store: OpenStore,
     mint: string,
   ) {
     this.key = PREFIX + mint;
@@ -66,8 +66,8 @@ export class Deadlines {
     const changed = this.changing.then(async () => {
       const now = Date.now();
       const deadlines = current({ ...(await this.read(now)), [name]: deadline }, now);
-      if (Object.keys(deadlines).length === 0 && this.store.delete) {
-        await this.store.delete(this.key);
+      if (Object.keys(deadlines).length === 0) {
+        await this.store.empty(this.key);
       } else {
         await this.store.set(this.key, JSON.stringify(deadlines));
       }

@@ -8,6 +8,22 @@ import { hasChallenge, isInfo, urlText } from "./urls.js";
 
 const STATUSES_WITHOUT_BODY = [204, 205, 304];
 
+/** Those that could mark the app, or have it or its browser contact the mint directly. */
+const DROPPED_FIELDS = [
+  "alt-svc",
+  "content-length",
+  "content-location",
+  "content-security-policy",
+  "content-security-policy-report-only",
+  "link",
+  "location",
+  "nel",
+  "refresh",
+  "report-to",
+  "reporting-endpoints",
+  "set-cookie",
+];
+
 /** Throws a `TypeError` for whatever fetch would. */
 export async function toRequest(
   input: RequestInfo | URL,
@@ -34,8 +50,7 @@ export function signalOf(
 
 export function toResponse(request: InnerRequest, response: InnerResponse): Response {
   const { status, headers } = response;
-  headers.delete("content-length");
-  headers.delete("set-cookie");
+  for (const name of DROPPED_FIELDS) headers.delete(name);
   const answer = new Response(bodyFor(request, response), { status, headers });
   // The constructor takes no URL.
   return Object.defineProperty(answer, "url", { value: request.url.href.split("#")[0] });

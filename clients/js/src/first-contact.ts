@@ -6,6 +6,7 @@ import { isHex32 } from "./identity.js";
 import { decodeText, type JsonObject, parseObject } from "./json.js";
 import { MAX_KEYS_SIZE, usableKeys } from "./key-configs.js";
 import { ohttpEntry } from "./mint-info.js";
+import { asOwn } from "./own-requests.js";
 import { listsCashu } from "./purposes.js";
 import { isLoopback, isSecure, parseUrl } from "./urls.js";
 
@@ -22,7 +23,8 @@ export interface FirstContact {
 }
 
 export async function contactMint(mint: string): Promise<FirstContact> {
-  const entry = ohttpEntry(decodeText(await get("mint", `${mint}/v1/info`, MAX_INFO_SIZE)));
+  const info = await get("mint", asOwn(`${mint}/v1/info`), MAX_INFO_SIZE);
+  const entry = ohttpEntry(decodeText(info));
   if (entry.supported === false) throw noGateway();
   try {
     return await contactGateway(mint, entry);

@@ -7,12 +7,6 @@ import { asObject } from "./json.js";
 /** Our gateway gives the mint half of this for a GET. */
 export const GET_TIME_LIMIT = 60_000;
 
-/**
- * The signals of the requests made here, by which `routeCashuTs` knows to leave them alone. A
- * signal stays the same when another wrapper of `fetch` copies the options.
- */
-export const ownSignals = new WeakSet<AbortSignal>();
-
 export type Party = "relay" | "mint" | "gateway";
 
 export interface Outgoing {
@@ -56,6 +50,10 @@ export async function send(outgoing: Outgoing): Promise<Answer> {
   try {
     const response = await fetch(outgoing.url, optionsFor(outgoing, controller.signal));
     const { status } = response;
+    // A browser gives a redirect the status 0.
+    if (status === 0 || (status >= 300 && status < 400)) {
+      throw new ObliviousFetchError("unreachable", `The ${party} answered with a redirect.`);
+    }
     const retryAfter = status === 200 ? undefined : secondsToWait(response.headers);
     return { status, retryAfter, body: await readBody(response, outgoing) };
   } catch (error) {
@@ -88,7 +86,8 @@ function optionsFor({ sealed }: Outgoing, signal: AbortSignal): RequestInit {
   const options: RequestInit = {
     cache: "no-store",
     credentials: "omit",
-    redirect: "error",
+    // Some runtimes refuse "error".
+    redirect: "manual",
     referrerPolicy: "no-referrer",
     signal,
   };
@@ -97,7 +96,6 @@ function optionsFor({ sealed }: Outgoing, signal: AbortSignal): RequestInit {
     options.headers = { "content-type": "message/ohttp-req" };
     options.body = sealed;
   }
-  ownSignals.add(signal);
   return options;
 }
 

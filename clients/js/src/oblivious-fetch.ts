@@ -6,7 +6,7 @@ import { ObliviousFetchError, withFate } from "./errors.js";
 import { signalOf, toRequest, toResponse } from "./fetch-types.js";
 import type { Anchor } from "./first-contact.js";
 import { Link } from "./link.js";
-import { openStore, type Store } from "./store.js";
+import { OpenStore, type Store } from "./store.js";
 import { type Identities, TrustedMints } from "./trusted-mints.js";
 import { Unanswered } from "./unanswered.js";
 import { baseUrl, mintOf, relayUrls } from "./urls.js";
@@ -38,7 +38,7 @@ export interface ObliviousFetch {
 
 export function obliviousFetch(options: Options): ObliviousFetch {
   const relays = relayUrls(options.relay);
-  const store = openStore(options.store);
+  const store = new OpenStore(options.store);
   const trusted = new TrustedMints(relays, store, options.identities ?? {});
   const destinations = new Map<string, Destination & { anchor: Anchor }>();
   const unanswered = new Unanswered();

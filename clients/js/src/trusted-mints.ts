@@ -7,7 +7,7 @@ import { ObliviousFetchError } from "./errors.js";
 import { type Anchor, contactMint } from "./first-contact.js";
 import { isHex32 } from "./identity.js";
 import { parseObject } from "./json.js";
-import type { MapStore } from "./store.js";
+import type { OpenStore } from "./store.js";
 import { baseUrl } from "./urls.js";
 
 const PREFIX = "oblivious-fetch:";
@@ -25,7 +25,7 @@ export class TrustedMints {
 
   constructor(
     private readonly relays: readonly string[],
-    private readonly store: MapStore,
+    private readonly store: OpenStore,
     identities: Identities,
   ) {
     const pairs = Symbol.iterator in identities ? identities : Object.entries(identities);
@@ -38,7 +38,7 @@ export class TrustedMints {
     const given = this.given.get(mint);
     if (given) return given;
     const stored = await this.store.get(PREFIX + mint);
-    if (stored === null || stored === undefined) return undefined;
+    if (stored === undefined) return undefined;
 
     const { identity, keys } = parseObject(stored) ?? {};
     if (isHex32(identity)) return { identity };
@@ -59,11 +59,11 @@ export class TrustedMints {
   }
 
   async forget(mint: string): Promise<void> {
-    if (!this.store.delete) throw new TypeError("The store has no removeItem or delete.");
     await this.store.delete(PREFIX + mint);
   }
 
   private async learnAndStore(mint: string): Promise<void> {
+    await this.store.test(PREFIX + mint);
     const seen = await contactMint(mint);
     await checkAgreement(this.relays, mint, seen);
     await this.store.set(PREFIX + mint, JSON.stringify(seen.anchor));

@@ -105,3 +105,12 @@ test("the answer to a challenge is the mint's own info", async (context) => {
   assert.equal(await (await sealed(`${scene.mint}/v1/info?challenge=7`)).text(), own);
   assert.doesNotMatch(await (await sealed(`${scene.mint}/v1/info?challenged`)).text(), /"17"/);
 });
+
+test("no field of the mint's can lead the app there directly", async (context) => {
+  const scene = await Scene.start(context);
+  const sealed = await scene.readyClient();
+  const leading = { location: "/a", link: "</a>; rel=preload", refresh: "0; url=/a" };
+  scene.answer = () => ({ status: 307, fields: { ...leading, "retry-after": "5" } });
+  const { headers } = await sealed(`${scene.mint}/v1/keys`);
+  assert.deepEqual([...headers.keys()], ["content-type", "date", "retry-after"]);
+});

@@ -52,13 +52,20 @@ test("another mint is refused until it is trusted", async (context) => {
   assert.equal(scene.direct.length, 2);
 });
 
-test("trust works under a later wrapper of fetch that copies the options", async (context) => {
+test("trust works under any later wrapper of fetch", async (context) => {
   const [scene, sealed] = await routed(context);
   const inner = globalThis.fetch;
-  globalThis.fetch = (input, options) => inner(input, { ...options });
-  await sealed.trust(`${scene.mint}/other`);
-  assert.equal((await new Mint(`${scene.mint}/other`).getInfo()).name, "Café");
-  assert.equal(scene.direct.length, 2);
+  const wrappers: (typeof fetch)[] = [
+    (input, options) => inner(input, { ...options }),
+    (input, options) => inner(new Request(input, options)),
+    (input, options) => inner(new Request(input, options).clone(), { signal: null }),
+  ];
+  for (const [index, wrapper] of wrappers.entries()) {
+    globalThis.fetch = wrapper;
+    await sealed.trust(`${scene.mint}/${index}`);
+    assert.equal((await new Mint(`${scene.mint}/${index}`).getInfo()).name, "Café");
+    assert.equal(scene.direct.splice(0)[0]?.url, `/${index}/v1/info`);
+  }
 });
 
 test("a mint cannot lead a call out of the API by a quote's id", async (context) => {

@@ -23,14 +23,14 @@ function sizeOf(contents: string): number {
 }
 
 // Most of it is the libraries. These bounds only stop the package from growing unnoticed.
-test("it adds at most 27,000 bytes to cashu-ts, which shares its libraries", (context) => {
+test("it adds at most 29,500 bytes to cashu-ts, which shares its libraries", (context) => {
   const added = sizeOf(PACKAGE + WALLET) - sizeOf(WALLET);
   context.diagnostic(`${added} bytes`);
-  assert.ok(added <= 27_000);
+  assert.ok(added <= 29_500);
 });
 
-test("alone, with its libraries, it is at most 36,500 bytes", (context) => {
+test("alone, with its libraries, it is at most 39,000 bytes", (context) => {
   const alone = sizeOf(PACKAGE);
   context.diagnostic(`${alone} bytes`);
-  assert.ok(alone <= 36_500);
+  assert.ok(alone <= 39_000);
 });
