@@ -1,15 +1,60 @@
-// What a mint has shown us directly must be what a relay shows everybody, or the mint could know
-// each user by an identity of their own.
+// What the relays say of a mint that is not trusted yet: whether they serve it, and its identity.
 
 import { ObliviousFetchError } from "./errors.js";
-import type { FirstContact } from "./first-contact.js";
-import type { RelayCopy } from "./relay-copy.js";
+import { type FirstContact, isNeighbours } from "./first-contact.js";
+import { isHex32, signedUntil } from "./identity.js";
+import { fetchCopy, type RelayCopy, walletUrl } from "./relay-copy.js";
 import { firstAnswer } from "./tries.js";
+import { isSecure } from "./urls.js";
 import { Verifier } from "./verifier.js";
 
+/** False only if every relay has definitely refused the mint. It rejects for an outage. */
+export async function canSeal(relays: readonly string[], mint: string): Promise<boolean> {
+  if (!isSecure(new URL(mint))) return false;
+  const outages: unknown[] = [];
+  async function askRelay(relay: string): Promise<boolean> {
+    try {
+      await fetchCopy(walletUrl(relay, mint));
+      return true;
+    } catch (error) {
+      if (!isDefinite(error)) outages.push(error);
+      throw error;
+    }
+  }
+  return firstAnswer(relays, "once", undefined, askRelay).catch(() => {
+    if (outages.length > 0) throw outages[0];
+    return false;
+  });
+}
+
+/** The identity that relays at `needed` different origins serve. The mint is not contacted. */
+export function agreedIdentity(
+  relays: readonly string[],
+  mint: string,
+  needed: number,
+): Promise<string> {
+  const originsOf = new Map<string, Set<string>>();
+  return new Promise((resolve, reject) => {
+    async function askRelay(relay: string): Promise<void> {
+      const { key, statement = {} } = await new Verifier(relay, mint, { keys: [] }).fetchCopy();
+      const { identity } = statement;
+      if (!isHex32(identity) || isNeighbours(statement, mint)) return;
+      signedUntil(statement, identity, key.digest, Date.now());
+      const origins = (originsOf.get(identity) ?? new Set()).add(new URL(relay).origin);
+      originsOf.set(identity, origins);
+      if (origins.size >= needed) resolve(identity);
+    }
+    void Promise.allSettled(relays.map(askRelay)).then(() => {
+      const problem = `Fewer than ${needed} relays serve the same identity for this mint.`;
+      reject(new ObliviousFetchError("no-agreement", problem));
+    });
+  });
+}
+
 /**
- * Throws if a relay disagrees and none agrees. Relays that give no copy now stop nothing, since
- * each call is held against the copy too.
+ * What a mint has shown us directly must be what a relay shows everybody, or the mint could know
+ * each user by an identity of their own. This throws if a relay disagrees and none agrees. Relays
+ * that give no copy now stop nothing, since each call is held against the copy too.
  */
 export async function checkAgreement(
   relays: readonly string[],
@@ -39,4 +84,9 @@ async function compare(copy: RelayCopy, seen: FirstContact, verifier: Verifier):
   const isSame = "identity" in anchor && copy.statement?.identity === anchor.identity;
   // This has the relay replace a copy that is only stale, and throws if they still differ.
   if (copy.statement && !isSame) await verifier.current("key");
+}
+
+function isDefinite(error: unknown): boolean {
+  if (!(error instanceof ObliviousFetchError)) return false;
+  return error.status === 403 || error.code === "no-gateway";
 }

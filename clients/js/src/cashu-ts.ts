@@ -1,12 +1,9 @@
 // cashu-ts 4 takes no fetch of its own, so the global one is replaced.
 
-import type { ObliviousFetch } from "./oblivious-fetch.js";
+import { HAS_STAND_IN, type ObliviousFetch } from "./oblivious-fetch.js";
 import { isOwn, markOwnRequests } from "./own-requests.js";
-import { isSecure, mintOf, parseUrl, urlText } from "./urls.js";
-
-/** A path of the Cashu API, anywhere before the query. */
-const CASHU_CALL =
-  /^[^?#]*\/v1\/(info|keys|keysets|swap|mint|melt|checkstate|restore|auth\/blind)([/?#]|$)/;
+import { standInWebSocket } from "./stand-in-socket.js";
+import { isCashuCall, isInfo, isSecure, mintNamedBy, parseUrl, urlText } from "./urls.js";
 
 /** For cashu-ts's `injectWebSocketImpl`. A real socket would go straight to the mint. */
 export const NoWebSocket = class {
@@ -20,29 +17,31 @@ export const NoWebSocket = class {
 } as unknown as typeof WebSocket;
 
 /**
- * Sends every Cashu call of this program to `sealed`, and stops cashu-ts's WebSockets. Other
- * requests go on as before. Call it before any wallet is made.
+ * Sends every Cashu call of this program to `sealed`, and gives cashu-ts a WebSocket that polls
+ * through that. Other requests go on as before. Call it before any wallet is made.
  */
 export function routeCashuTs(
   sealed: ObliviousFetch,
   injectWebSocketImpl: (implementation: typeof WebSocket) => void,
 ): void {
-  injectWebSocketImpl(NoWebSocket);
+  injectWebSocketImpl(standInWebSocket(sealed));
   markOwnRequests();
   const direct = globalThis.fetch.bind(globalThis);
   globalThis.fetch = async (input, options) => {
     const url = urlText(input);
-    if (!isOwn(url) && (await isForMint(sealed, url))) return sealed(input, options);
-    return direct(input, options);
+    if (isOwn(url) || !(await mustBeRouted(sealed, url))) return direct(input, options);
+    const withStandIn = { ...options, [HAS_STAND_IN]: true };
+    return sealed(input, isInfo(new URL(url)) ? withStandIn : options);
   };
 }
 
-async function isForMint(sealed: ObliviousFetch, text: string): Promise<boolean> {
+async function mustBeRouted(sealed: ObliviousFetch, text: string): Promise<boolean> {
   const url = parseUrl(text);
   if (!url) return false;
-  // The text as written counts too: a mint could put `../` in a quote's id, which cashu-ts appends
-  // to a path, and so lead the call out of the API.
-  if (CASHU_CALL.test(text) || CASHU_CALL.test(url.pathname)) return true;
-  const mint = mintOf(url);
-  return mint !== undefined && isSecure(url) && sealed.isTrusted(mint);
+  const isCall = isCashuCall(text) || isCashuCall(url.pathname);
+  const mint = mintNamedBy(text);
+  if (mint === undefined || !url.protocol.startsWith("http")) return isCall;
+  if (!isCall) return isSecure(url) && sealed.isTrusted(mint);
+  // `sealed` says what is wrong with a store that fails here.
+  return (await sealed.howReached(mint).catch(() => undefined)) !== "direct";
 }

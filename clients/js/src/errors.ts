@@ -2,6 +2,7 @@
 export type ErrorCode =
   | "untrusted"
   | "no-gateway"
+  | "no-agreement"
   | "unsupported-keys"
   | "identity-changed"
   | "unsigned-key"

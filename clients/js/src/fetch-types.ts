@@ -3,7 +3,7 @@
 import { untilAborted } from "./abort.js";
 import { type InnerRequest, type InnerResponse, isJson } from "./binary-http.js";
 import { decodeText } from "./json.js";
-import { withoutDirectLinks } from "./mint-info.js";
+import { type Cleaning, cleanInfo } from "./mint-info.js";
 import { hasChallenge, isInfo, urlText } from "./urls.js";
 
 const STATUSES_WITHOUT_BODY = [204, 205, 304];
@@ -40,6 +40,17 @@ export async function toRequest(
   return { method: request.method, url, headers: request.headers, body };
 }
 
+/** Sends a call to a mint that the app has chosen to reach directly. Its body has been read. */
+export function sendDirectly(
+  input: RequestInfo | URL,
+  options: RequestInit | undefined,
+  { headers, body }: InnerRequest,
+): Promise<Response> {
+  const withBody = body.length === 0 ? options : { ...options, headers, body: body.slice() };
+  // eslint-disable-next-line no-restricted-globals -- the app has chosen this
+  return fetch(input, withBody);
+}
+
 export function signalOf(
   input: RequestInfo | URL,
   options: RequestInit | undefined,
@@ -48,18 +59,26 @@ export function signalOf(
   return input instanceof Request ? input.signal : undefined;
 }
 
-export function toResponse(request: InnerRequest, response: InnerResponse): Response {
+export function toResponse(
+  request: InnerRequest,
+  response: InnerResponse,
+  cleaning: Cleaning,
+): Response {
   const { status, headers } = response;
   for (const name of DROPPED_FIELDS) headers.delete(name);
-  const answer = new Response(bodyFor(request, response), { status, headers });
+  const answer = new Response(bodyFor(request, response, cleaning), { status, headers });
   // The constructor takes no URL.
   return Object.defineProperty(answer, "url", { value: request.url.href.split("#")[0] });
 }
 
-function bodyFor(request: InnerRequest, { status, headers, body }: InnerResponse): BodyInit | null {
+function bodyFor(
+  request: InnerRequest,
+  { status, headers, body }: InnerResponse,
+  cleaning: Cleaning,
+): BodyInit | null {
   if (STATUSES_WITHOUT_BODY.includes(status)) return null;
   if (isInfo(request.url) && !hasChallenge(request.url) && status < 300) {
-    return withoutDirectLinks(decodeText(body));
+    return cleanInfo(decodeText(body), cleaning);
   }
   // React Native's `Response` would read bytes as Latin-1.
   return isJson(headers.get("content-type")) ? decodeText(body) : body.slice();

@@ -44,9 +44,7 @@ async function contactGateway(mint: string, entry: JsonObject): Promise<FirstCon
       throw error;
     },
   );
-  // The gateway would serve a request with no path, and so give our ecash to a neighbour.
-  const isNeighbours = typeof statement.mint_path === "string" && mint === new URL(mint).origin;
-  if (isNeighbours && statement.identity !== entry.identity) throw noGateway();
+  if (isNeighbours(statement, mint) && statement.identity !== entry.identity) throw noGateway();
 
   const identity = statement.identity ?? entry.identity;
   if (isHex32(identity)) return { anchor: { identity }, isStated: isHex32(statement.identity) };
@@ -58,6 +56,11 @@ async function contactGateway(mint: string, entry: JsonObject): Promise<FirstCon
   }
   const keys = usableKeys(await get("gateway", gateway, MAX_KEYS_SIZE));
   return { anchor: { keys: keys.map((key) => key.digest) }, isStated: false };
+}
+
+/** Whether the gateway's mint has a path, and ours none. It would serve us all the same. */
+export function isNeighbours(statement: JsonObject, mint: string): boolean {
+  return typeof statement.mint_path === "string" && mint === new URL(mint).origin;
 }
 
 /** Whether a server has said that it has no such thing. */

@@ -1,5 +1,5 @@
-// The only code that sends anything. A request has no cookie and no referrer, and follows no
-// redirect. An answer is bounded in size and in time.
+// The package's own requests. None has a cookie or a referrer, or follows a redirect. An answer is
+// bounded in size and in time.
 
 import { aborted, ObliviousFetchError } from "./errors.js";
 import { asObject } from "./json.js";
@@ -70,7 +70,7 @@ export async function send(outgoing: Outgoing): Promise<Answer> {
 }
 
 /** `Retry-After`, which is either seconds or a date. */
-function secondsToWait(headers: Headers): number | undefined {
+export function secondsToWait(headers: Headers): number | undefined {
   const text = headers.get("retry-after") ?? "";
   const seconds = /^\d+$/.test(text) ? Number(text) : (Date.parse(text) - Date.now()) / 1000;
   return seconds > 0 ? Math.ceil(seconds) : undefined;

@@ -12,15 +12,40 @@ export function ohttpEntry(info: string): JsonObject {
   return asObject(nutsOf(info)[OHTTP_NUT]) ?? {};
 }
 
-/** Takes out what would lead a wallet to the mint directly: its WebSocket and its icon. */
-export function withoutDirectLinks(info: string): string {
+export interface Cleaning {
+  /** For an app whose WebSockets are `routeCashuTs`'s stand-in, and which looks for that entry. */
+  keepWebSocket?: boolean;
+}
+
+/**
+ * A copy of an info that an app has saved, as an object or as JSON, without what would lead to the
+ * mint directly: its icon and its WebSocket. Anything else is given back as it is.
+ */
+export function withoutDirectLinks<Info>(info: Info, cleaning: Cleaning = {}): Info {
+  if (typeof info === "string") {
+    return asObject(parseObject(info)?.nuts) ? (cleanInfo(info, cleaning) as Info) : info;
+  }
+  const members = asObject(info);
+  if (!members) return info;
+  const cleaned = without(members, "icon_url");
+  const nuts = asObject(members.nuts);
+  if (nuts && !cleaning.keepWebSocket) cleaned.nuts = without(nuts, WEBSOCKET_NUT);
+  return cleaned as Info;
+}
+
+/** The same for a mint's answer, whose numbers stay as they were written. It must be an info. */
+export function cleanInfo(info: string, { keepWebSocket }: Cleaning): string {
   nutsOf(info);
   const members = splitMembers(info);
   const nuts = splitMembers(members.get("nuts") ?? "{}");
-  nuts.delete(WEBSOCKET_NUT);
+  if (!keepWebSocket) nuts.delete(WEBSOCKET_NUT);
   members.set("nuts", joinMembers(nuts));
   members.delete("icon_url");
   return joinMembers(members);
+}
+
+function without(members: JsonObject, name: string): JsonObject {
+  return Object.fromEntries(Object.entries(members).filter(([other]) => other !== name));
 }
 
 function nutsOf(info: string): JsonObject {

@@ -2,6 +2,7 @@
 
 import { hexToBytes } from "@noble/hashes/utils.js";
 
+import { ObliviousFetchError } from "./errors.js";
 import { GET_TIME_LIMIT, get, refusal, send } from "./http.js";
 import { decodeText, type JsonObject, parseObject } from "./json.js";
 import { type Key, MAX_KEYS_SIZE, usableKeys } from "./key-configs.js";
@@ -30,8 +31,11 @@ export async function fetchCopy(walletUrl: string): Promise<RelayCopy> {
     const keys = await get("relay", walletUrl, MAX_KEYS_SIZE);
     return { key: usableKeys(keys)[0], hasNoStatement: true };
   }
-  if (status !== 200) throw refusal("relay", answer);
   const statement = parseObject(decodeText(body));
+  if (status === 502 && statement?.cause === "mint_without_ohttp") {
+    throw new ObliviousFetchError("no-gateway", "The relay finds no gateway at this mint.", answer);
+  }
+  if (status !== 200) throw refusal("relay", answer);
   // A relay that knows nothing of statements answers with the keys.
   if (!statement) return { key: usableKeys(body)[0] };
   return { key: usableKeys(bytesOf(statement.key_configs))[0], statement };

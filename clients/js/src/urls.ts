@@ -1,4 +1,6 @@
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
+const CASHU_CALL =
+  /^([^?#]*?)\/v1\/(info|keys|keysets|swap|mint|melt|checkstate|restore|auth\/blind)([/?#]|$)/;
 
 export function parseUrl(text: string): URL | undefined {
   try {
@@ -36,6 +38,30 @@ export function relayUrls(given: string | URL | readonly (string | URL)[]): stri
   const urls = [given].flat().map(baseUrl);
   if (urls.length === 0) throw new TypeError("The list of relays is empty.");
   return [...new Set(urls)];
+}
+
+/** As `baseUrl`, but for a mint that may also be reached directly, with no TLS. */
+export function anyMintUrl(given: string | URL): string {
+  const url = parseUrl(String(given));
+  return url?.protocol === "http:" ? url.origin + withoutLastSlashes(url.pathname) : baseUrl(given);
+}
+
+/** Whether a path of the Cashu API stands anywhere before the query. */
+export function isCashuCall(text: string): boolean {
+  return CASHU_CALL.test(text);
+}
+
+/**
+ * The mint of a URL as it was written, unless that leads out of the API in which it starts. A mint
+ * could bring that about with `../` in a quote's id, and so have itself taken for a new mint.
+ */
+export function mintNamedBy(text: string): string | undefined {
+  const url = parseUrl(text);
+  const mint = url && mintOf(url);
+  const start = CASHU_CALL.exec(text)?.[1];
+  if (start === undefined) return mint;
+  const first = parseUrl(`${start}/v1/`);
+  return first && mintOf(first) === mint ? mint : undefined;
 }
 
 /** The mint that a call is for: what stands before the last `/v1/` of its path. */

@@ -1,11 +1,18 @@
 // The real cashu-ts, with the stand-in behind it.
 
 import assert from "node:assert/strict";
+import { EventEmitter, once } from "node:events";
 import { test, type TestContext } from "node:test";
 
 import { injectWebSocketImpl, Mint, MintOperationError, NetworkError } from "@cashu/cashu-ts";
+import { type Proof, Wallet } from "@cashu/cashu-ts";
 
-import { type ObliviousFetch, ObliviousFetchError, routeCashuTs } from "../src/index.js";
+import {
+  NoWebSocket,
+  type ObliviousFetch,
+  ObliviousFetchError,
+  routeCashuTs,
+} from "../src/index.js";
 import type { Seen } from "./gateway.js";
 import { failure, listen, MINUTE, POST, Scene, START } from "./scene.js";
 
@@ -70,7 +77,13 @@ test("trust works under any later wrapper of fetch", async (context) => {
 
 test("a mint cannot lead a call out of the API by a quote's id", async (context) => {
   const [scene] = await routed(context);
-  for (const quote of ["../../../../track", "x/v1/track", "%2e%2e/%2e%2e/%2e%2e/%2e%2e/track"]) {
+  routeCashuTs(scene.client({ onNewMint: () => "direct" }), injectWebSocketImpl);
+  for (const quote of [
+    "../../../../track",
+    "../../../../new/v1/info",
+    "x/v1/track",
+    "%2e%2e/%2e%2e/%2e%2e/%2e%2e/track",
+  ]) {
     await failure(fetch(`${scene.mint}/v1/mint/quote/bolt11/${quote}`), "untrusted");
   }
   assert.deepEqual(scene.direct, []);
@@ -88,12 +101,52 @@ test("the app's other requests are left alone", async (context) => {
   assert.deepEqual(scene.relayed, []);
 });
 
-test("cashu-ts opens no WebSocket", async (context) => {
+test("a WebSocket to a mint that is not trusted fails, and contacts nobody", async (context) => {
   const [scene] = await routed(context);
+  await assert.rejects(new Mint(`${scene.mint}/other`).connectWebSocket());
+  injectWebSocketImpl(NoWebSocket);
   await assert.rejects(new Mint(scene.mint).connectWebSocket(), (error: Error) => {
     return String(error.cause).includes("poll instead");
   });
-  assert.deepEqual(scene.direct, []);
+  assert.deepEqual([scene.direct, scene.relayed], [[], []]);
+});
+
+test("subscriptions are served by sealed polls, and told of each change once", async (context) => {
+  const [scene] = await routed(context);
+  const { mint, on } = new Wallet(scene.mint);
+  context.after(() => {
+    mint.disconnectWebSocket();
+  });
+  const states = { quote: ["UNPAID", "UNPAID", "PAID"], proof: ["UNSPENT", "SPENT"] };
+  scene.answer = ({ method, body }) => {
+    if (method === "GET") {
+      const quote = `"quote":"a/b","unit":"sat","request":"lnbc","amount":18446744073709551615`;
+      return { body: `{${quote},"state":"${states.quote.shift() ?? "PAID"}"}` };
+    }
+    const [Y] = (JSON.parse(body) as { Ys: string[] }).Ys;
+    return { body: JSON.stringify({ states: [{ Y, state: states.proof.shift() }] }) };
+  };
+  const heard: string[] = [];
+  const events = new EventEmitter();
+  const hear = ({ state }: { state?: string }) =>
+    events.emit(String(state), heard.push(String(state)));
+  const fail = (error: Error) => events.emit("error", error);
+  await on.mintQuoteUpdates(["a/b"], hear, fail);
+  await on.proofStateUpdates([{ secret: "s" } as Proof], hear, fail);
+  await Promise.all([once(events, "PAID"), once(events, "SPENT")]);
+  assert.deepEqual(heard.sort(), ["PAID", "SPENT", "UNPAID", "UNSPENT"]);
+  assert.equal((await on.onceMintPaid("a/b")).amount.toString(), "18446744073709551615");
+  assert.ok(scene.calls.includes("GET /v1/mint/quote/bolt11/a%2Fb") && scene.direct.length === 0);
+});
+
+test("only an app with onNewMint is shown the WebSocket's entry", async (context) => {
+  const [scene] = await routed(context);
+  const nutsOf = async (ask: typeof fetch) =>
+    ((await (await ask(`${scene.mint}/v1/info`)).json()) as { nuts: object }).nuts;
+  assert.ok(!("17" in (await nutsOf(fetch))));
+  const sealed = scene.client({ onNewMint: () => "refuse" });
+  routeCashuTs(sealed, injectWebSocketImpl);
+  assert.ok("17" in (await nutsOf(fetch)) && !("17" in (await nutsOf(sealed))));
 });
 
 test("cashu-ts repeats a POST only where the mint caches its answers", async (context) => {

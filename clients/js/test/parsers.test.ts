@@ -11,7 +11,7 @@ import { signedUntil } from "../src/identity.js";
 import { ObliviousFetchError } from "../src/index.js";
 import { decodeText, joinMembers, splitMembers } from "../src/json.js";
 import { usableKeys } from "../src/key-configs.js";
-import { ohttpEntry, withoutDirectLinks } from "../src/mint-info.js";
+import { cleanInfo, ohttpEntry } from "../src/mint-info.js";
 import { listsCashu } from "../src/purposes.js";
 import { decodeRequest, encodeResponse } from "./gateway.js";
 import { vectors } from "./vectors.js";
@@ -157,7 +157,7 @@ test("the info loses its WebSocket and icon however they are spelt, and keeps it
   const info = String.raw`{"icon_url":1,"icon\u005furl":2,"nuts":{"17":{}},
     "nuts":{"\u00317":{},"4":{"max":18446744073709551615}},"motd":"\"17\":"}`;
   const expected = String.raw`{"nuts":{"4":{"max":18446744073709551615}},"motd":"\"17\":"}`;
-  assert.equal(withoutDirectLinks(info), expected);
+  assert.equal(cleanInfo(info, {}), expected);
 });
 
 test("a damaged info is refused, or has no icon and passes only with the signed members", () => {
@@ -165,7 +165,7 @@ test("a damaged info is refused, or has no icon and passes only with the signed 
   const info = JSON.stringify({ icon_url: "x", nuts: { 17: {}, 26: entry } });
   const property = fc.property(damaged([Buffer.from(info).toString("hex")]), (bytes) => {
     const written = decodeText(bytes);
-    assert.doesNotMatch(unlessRefused(() => withoutDirectLinks(written)) ?? "", /"icon_url":/);
+    assert.doesNotMatch(unlessRefused(() => cleanInfo(written, {})) ?? "", /"icon_url":/);
     const read = unlessRefused(() => ohttpEntry(written)) ?? {};
     if (unlessRefused(() => signedUntil(read, entry.identity, entry.keys[0] ?? "", 0))) {
       assert.deepEqual([read.keys, read.expires], [entry.keys, entry.expires]);

@@ -66,11 +66,14 @@ test("what a mint shows one user must be what the relay shows all", async (conte
   assert.equal(scene.items.size, 0);
 });
 
-test("if the relay was away at the first contact, the first call compares", async (context) => {
+test("if the relay goes away meanwhile, the first call compares", async (context) => {
   for (const identity of [identityOf(randomBytes(32)), undefined]) {
     const scene = await Scene.start(context);
     Object.assign(scene, { hasEntry: false, directStatement: { identity } });
-    scene.onKeys = (_, response) => response.writeHead(503).end();
+    scene.onKeys = async (_, response) => {
+      scene.onKeys = (_, later) => later.writeHead(503).end();
+      response.end(await keyList(scene.keys));
+    };
     await scene.client().trust(scene.mint);
     scene.onKeys = undefined;
     await failure(scene.client()(`${scene.mint}/v1/keys`), "identity-changed");
@@ -84,7 +87,7 @@ test("a mint with no gateway, or only its neighbour's, is not trusted", async (c
   scene.directStatement = { mint_path: "/Bitcoin" };
   await failure(scene.client().trust(scene.mint), "no-gateway");
   await scene.client().trust(`${scene.mint}/Bitcoin`);
-  assert.equal(scene.relayed[0]?.url, `/${scene.mint}/?mint_path=%2FBitcoin&signed_keys`);
+  assert.equal(scene.relayed.at(-1)?.url, `/${scene.mint}/?mint_path=%2FBitcoin&signed_keys`);
 
   scene.onDirect = ({ url }, response) =>
     url === "/v1/info" ? response.end('{"nuts":{}}') : response.writeHead(404).end();
@@ -214,14 +217,20 @@ test("a mint with no usable gateway is not trusted", async (context) => {
 
 test("a mint on the Internet cannot aim trust at the user's own machine", async (context) => {
   const entry = { supported: true, gateway_url: "http://127.0.0.1:1" };
-  const info = () => Promise.resolve(Response.json({ nuts: { 26: entry } }));
-  const outerFetch = context.mock.method(globalThis, "fetch", info);
+  const keys = new Uint8Array(await keyList([new GatewayKey(1)]));
+  const contacted: string[] = [];
+  function info(url: string): Promise<Response> {
+    if (url.startsWith("https://relay.example")) return Promise.resolve(new Response(keys));
+    contacted.push(url);
+    return Promise.resolve(Response.json({ nuts: { 26: entry } }));
+  }
+  context.mock.method(globalThis, "fetch", info);
   const sealed = obliviousFetch({ relay: "https://relay.example" });
   await failure(sealed.trust("https://mint.example"), "no-gateway");
   await failure(sealed.trust("http://mint.onion"), "no-gateway");
   entry.gateway_url = "https://localhost:1";
   await failure(sealed.trust("https://mint.example"), "no-gateway");
-  assert.equal(outerFetch.mock.callCount(), 3);
+  assert.equal(contacted.length, 3);
 });
 
 test("trust follows no redirect, and reads no endless info", async (context) => {
