@@ -20,6 +20,8 @@ export class Deadlines {
   private readonly key: string;
   /** The latest change, after which the next is made, so that none undoes another. */
   private changing: Promise<unknown> = Promise.resolve();
+  /** Ours, in case another tab has written over them where there are no locks. */
+  private own: Stored = {};
 
   constructor(
     private readonly store: OpenStore,
@@ -55,29 +57,34 @@ export class Deadlines {
     const before = await stored();
     const response = await ask();
     if (!/"UN(PAID|SPENT)"/i.test(decodeText(response.body))) return response;
-    const deadline = Math.max(0, ...before, ...(await stored()));
-    if (deadline === 0) return response;
+    const after = await stored();
+    if (before.length + after.length === 0) return response;
+    const deadline = Math.max(Date.now(), ...after);
     const until = new Date(deadline).toUTCString();
-    const problem = `A payment may still start at this mint until ${until}; ask again after that.`;
+    const problem = `A payment at this mint was undecided; ask again after ${until}.`;
     throw new ObliviousFetchError("undecided", problem, { mayStartUntil: deadline });
   }
 
   private async change(name: string, deadline: number): Promise<void> {
-    const changed = this.changing.then(async () => {
+    const write = async () => {
       const now = Date.now();
+      this.own = current({ ...this.own, [name]: deadline }, now);
       const deadlines = current({ ...(await this.read(now)), [name]: deadline }, now);
       if (Object.keys(deadlines).length === 0) {
         await this.store.empty(this.key);
       } else {
         await this.store.set(this.key, JSON.stringify(deadlines));
       }
-    });
+    };
+    const { locks } = (globalThis as { navigator?: Partial<Navigator> }).navigator ?? {};
+    const changed = this.changing.then(() => (locks ? locks.request(this.key, write) : write()));
     this.changing = changed.catch(() => undefined);
     await changed;
   }
 
   private async read(now: number): Promise<Stored> {
-    return current(parseObject((await this.store.get(this.key)) ?? "") ?? {}, now);
+    const stored = parseObject((await this.store.get(this.key)) ?? "");
+    return current({ ...stored, ...this.own }, now);
   }
 }
 

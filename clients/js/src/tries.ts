@@ -8,11 +8,15 @@ import { ObliviousFetchError } from "./errors.js";
 
 /** How long a try may be silent before the next starts beside it. */
 export const SILENCE = 10_000;
-const FIRST_REST = 1000;
-/** Long enough for a device to change networks. */
-const LATER_REST = 4000;
-/** The longest `Retry-After` that is waited for while the request may have been delivered. */
-const LONGEST_REST = 30_000;
+/** How long until a relay whose tries are all silent gets another, as they may be dead. */
+const LONG_SILENCE = 90_000;
+/** A relay's rests after its failures. It has one try more than there are rests. */
+const RESTS = [1000, 4000, 4000];
+/** The same where no answer came at all, which may mean that the device is changing networks. */
+const RESTS_WHILE_OFFLINE = [1000, 6000, 20_000];
+/** The longest `Retry-After` that is waited for, and the same if the request was only refused. */
+const PATIENCE = 30_000;
+const PATIENCE_WITH_REFUSALS = 1000;
 
 /** How often each relay is tried. */
 export type Persistence = "once" | "repeated";
@@ -23,6 +27,8 @@ interface Tried<Relay> {
   relay: Relay;
   tries: number;
   open: number;
+  /** How long it has asked us to wait. */
+  asked: number;
   /** It runs while the relay rests. */
   rest?: Timer | undefined;
 }
@@ -54,7 +60,7 @@ class Schedule<Relay> {
   private silence: Timer | undefined;
   /** The error to report, if no try succeeds. */
   private weightiest: ObliviousFetchError | undefined;
-  /** Whether a try has failed in a way that a delivered request may. */
+  /** Whether a try was silent, or has failed in a way that a delivered request may. */
   private mayBeDelivered = false;
 
   constructor(
@@ -64,9 +70,8 @@ class Schedule<Relay> {
     private readonly attempt: (relay: Relay) => Promise<void>,
     private readonly giveUp: (error: unknown) => void,
   ) {
-    this.relays = relays.map((relay) => ({ relay, tries: 0, open: 0 }));
-    const repeats = relays.length === 1 ? 4 : 3;
-    this.maxTries = persistence === "once" ? 1 : repeats;
+    this.relays = relays.map((relay) => ({ relay, tries: 0, open: 0, asked: 0 }));
+    this.maxTries = persistence === "once" ? 1 : RESTS.length + 1;
     over.addEventListener("abort", () => {
       clearTimeout(this.silence);
       for (const { rest } of this.relays) clearTimeout(rest);
@@ -75,10 +80,11 @@ class Schedule<Relay> {
 
   goOn(): void {
     if (this.silence !== undefined) return;
-    // A silent connection to the only relay may be a dead one.
-    const maxOpen = this.relays.length === 1 ? 2 : 1;
-    const left = this.relays.filter(({ tries }) => tries < this.maxTries);
-    const ready = left.filter(({ open, rest }) => open < maxOpen && rest === undefined);
+    const patience = this.mayBeDelivered ? PATIENCE : PATIENCE_WITH_REFUSALS;
+    const left = this.relays.filter(
+      ({ tries, asked }) => tries < this.maxTries && asked <= patience,
+    );
+    const ready = left.filter(({ rest }) => rest === undefined);
     const [next] = ready.sort((one, other) => one.tries - other.tries);
     if (next) {
       this.start(next);
@@ -90,7 +96,10 @@ class Schedule<Relay> {
   private start(tried: Tried<Relay>): void {
     tried.tries++;
     tried.open++;
+    // An only relay stands in for the next one too.
+    if (this.relays.length > 1 || tried.open > 1) this.rest(tried, LONG_SILENCE);
     this.silence = setTimeout(() => {
+      this.mayBeDelivered = true;
       this.endSilence();
     }, SILENCE);
     this.attempt(tried.relay).catch((error: unknown) => {
@@ -102,21 +111,19 @@ class Schedule<Relay> {
   private noteFailure(tried: Tried<Relay>, error: ObliviousFetchError): void {
     tried.open--;
     if (!this.weightiest || weight(error) > weight(this.weightiest)) this.weightiest = error;
-    if (error.status !== 429 || tried.open > 0) this.mayBeDelivered = true;
-    // A relay that has only refused is not worth a long wait.
-    const patience = this.mayBeDelivered ? LONGEST_REST : FIRST_REST;
-    const asked = (error.retryAfter ?? 0) * 1000;
-    clearTimeout(tried.rest);
-    if (asked > patience) {
-      tried.tries = this.maxTries;
-    } else {
-      const rest = Math.max(tried.tries === 1 ? FIRST_REST : LATER_REST, asked);
-      tried.rest = setTimeout(() => {
-        tried.rest = undefined;
-        this.goOn();
-      }, rest);
-    }
+    if (error.status !== 429) this.mayBeDelivered = true;
+    tried.asked = (error.retryAfter ?? 0) * 1000;
+    const rests = error.code === "unreachable" ? RESTS_WHILE_OFFLINE : RESTS;
+    this.rest(tried, Math.max(rests[tried.tries - 1] ?? 0, Math.min(tried.asked, PATIENCE)));
     this.endSilence();
+  }
+
+  private rest(tried: Tried<Relay>, milliseconds: number): void {
+    clearTimeout(tried.rest);
+    tried.rest = setTimeout(() => {
+      tried.rest = undefined;
+      this.goOn();
+    }, milliseconds);
   }
 
   private endSilence(): void {

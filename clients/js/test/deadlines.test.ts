@@ -93,6 +93,27 @@ test("the deadline is stored before the relay has the payment", async (context) 
   for (const lookUp of lookUps(scene.client())) await lookUp();
 });
 
+test("a tab keeps its own deadline although another has written over it", async (context) => {
+  const { scene, sealed, lookUps, lose } = await start(context);
+  await lose("/v1/melt/bolt11");
+  scene.items.delete(`oblivious-fetch-deadlines:${scene.mint}`);
+  for (const lookUp of lookUps(sealed)) await failure(lookUp(), "undecided");
+});
+
+test("a look-up that overlaps an answered payment may be repeated at once", async (context) => {
+  const { scene, sealed, holdNext } = await start(context);
+  let held = holdNext();
+  const paying = sealed(`${scene.mint}/v1/swap`, POST);
+  const releasePayment = await held;
+  held = holdNext();
+  const lookUp = failure(sealed(`${scene.mint}/v1/checkstate`, POST), "undecided");
+  const releaseLookUp = await held;
+  releasePayment();
+  await paying;
+  releaseLookUp();
+  assert.equal((await lookUp).mayStartUntil, scene.now);
+});
+
 test("a store that fails stops a payment unsent, and loses no answer", async (context) => {
   const { scene } = await start(context);
   const identities = { [scene.mint]: scene.identity };

@@ -175,7 +175,7 @@ export class Scene {
 function shortenRests(context: TestContext): void {
   const set = setTimeout;
   const shortened = (action: () => void, delay: number, ...rest: []) =>
-    set(action, delay === 1000 || delay === 4000 ? 0 : delay, ...rest);
+    set(action, [1000, 4000, 6000, 20_000].includes(delay) ? 0 : delay, ...rest);
   context.mock.method(globalThis, "setTimeout", shortened);
 }
 

@@ -49,7 +49,7 @@ test("whatever one relay does, the other is tried in time and is awaited", async
     const { outcome, tries } = await run(context, [[dishonest], [FAIL, { answerAfter: 300 }]]);
     assert.equal(outcome, "relay 1");
     assert.deepEqual(tries[1], [1, dishonest === "hold" ? 10 : 0]);
-    assert.ok(tries.length <= 5);
+    assert.ok(tries.length <= 8);
     assert.equal((await run(context, [[{ answerAfter: 300 }], [dishonest]])).outcome, "relay 0");
   }
 });
@@ -58,10 +58,17 @@ test("an only relay is tried a few times", async (context) => {
   const seconds = async (...does: Does[]) => (await run(context, [does])).tries.map(([, at]) => at);
   assert.deepEqual(await seconds(FAIL), [0, 1, 5, 9]);
   assert.deepEqual(await seconds("hold", { answerAfter: 1 }), [0, 10]);
-  assert.deepEqual(await seconds({ answerAfter: 300 }), [0, 10]);
+  assert.deepEqual(await seconds({ answerAfter: 80 }), [0, 10]);
+  assert.deepEqual(await seconds("hold", "hold", { answerAfter: 1 }), [0, 10, 100]);
+  assert.deepEqual(await seconds("be down"), [0, 1, 7, 27]);
   assert.deepEqual(await seconds({ answerAfter: 9 }), [0]);
   assert.deepEqual(await seconds(limit(7)), [0]);
   assert.deepEqual(await seconds(FAIL, limit(7), { answerAfter: 1 }), [0, 1, 8]);
+});
+
+test("a relay's 429 is waited out while another holds the request", async (context) => {
+  assert.equal((await run(context, [["hold"], [limit(7), { answerAfter: 1 }]])).outcome, "relay 1");
+  assert.equal((await run(context, [[limit(7), { answerAfter: 1 }], [FAIL]])).outcome, "relay 0");
 });
 
 test("a 429 is reported if no relay took the request", async (context) => {
