@@ -65,7 +65,7 @@ class WebWallet(unittest.TestCase):
         self.assertEqual(outcome.get("melt"), "PAID", outcome)
         self.assertIn(outcome["amounts"], [[64, 31], [64, 32]])
         self.assertEqual(outcome["spentTwice"], ALREADY_SPENT)
-        self.assertFalse(outcome["subscribed"])
+        self.assertTrue(outcome["subscribed"])
         self.assertEqual(outcome["hasSubtle"], platform == "browser")
 
     def pay_before_and_after_a_new_key(self, platform: str) -> None:

@@ -1,4 +1,4 @@
-"""Runs wallets/web/wallet.js in headless Chromium, from an origin of its own."""
+"""Runs a wallet from wallets/web in headless Chromium, from an origin of its own."""
 
 import contextlib
 import json
@@ -17,8 +17,9 @@ Json = dict[str, Any]
 
 
 class Site(ThreadingHTTPServer):
-    def __init__(self) -> None:
+    def __init__(self, script: str) -> None:
         super().__init__(("127.0.0.1", 0), Pages)
+        self.script = script
         # None tells a page that waits for its job that the test is over.
         self.jobs: queue.Queue[Json | None] = queue.Queue()
         self.outcomes: queue.Queue[Json] = queue.Queue()
@@ -33,7 +34,7 @@ class Pages(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         if self.path == "/wallet.js":
-            bundle = scene.CACHE / "web-wallet/bundle.js"
+            bundle = scene.CACHE / "web-wallet/bundles" / self.server.script
             self.answer("text/javascript", bundle.read_bytes())
         elif self.path != "/job":
             self.answer("text/html", PAGE)
@@ -56,9 +57,9 @@ class Pages(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def opened() -> Iterator[Callable[[Json], Json]]:
+def opened(script: str = "wallet.js") -> Iterator[Callable[[Json], Json]]:
     """Yields a function that runs one job in a fresh load of the page, in one profile."""
-    with Site() as site:
+    with Site(script) as site:
         threading.Thread(target=site.serve_forever, daemon=True).start()
         chromium = browser.start_chromium(f"http://localhost:{site.server_port}/")
         try:

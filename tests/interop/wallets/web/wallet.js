@@ -42,9 +42,7 @@ async function pay(mint, invoice, beforePayment) {
     () => true,
     () => false,
   );
-  while ((await wallet.checkMintQuoteBolt11(quote.quote)).state !== "PAID") {
-    await new Promise((resolve) => setTimeout(resolve, 200));
-  }
+  wallet.mint.disconnectWebSocket();
   await beforePayment();
   const minted = await wallet.mintProofsBolt11(64, quote.quote);
   await beforePayment();
