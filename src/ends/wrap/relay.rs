@@ -290,6 +290,6 @@ pub(super) fn unreachable(error: UpstreamError) -> Trouble {
             | UpstreamError::Protocol
             | UpstreamError::Compressed
     );
-    let kind = if was_connected { Kind::Other } else { Kind::NotReached };
+    let kind = if was_connected { Kind::Broken } else { Kind::NotReached };
     Trouble::new(error.explain("relay"), fix).of_kind(kind)
 }

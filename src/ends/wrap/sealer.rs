@@ -31,7 +31,8 @@ use crate::{
 /// The seconds that a request may take from the gateway to the mint.
 const WAY_TO_THE_MINT: u64 = 30;
 const NUTSHELL_ADVICE: &str = "with Nutshell, `cashu burn --force` asks the mint which ecash is \
-    spent, and `cashu --wallet restored restore` recovers ecash from your seed; do not rely on \
+    spent, and `cashu --wallet NEW_NAME restore` recovers ecash from your seed; only the balance \
+    after that restore counts, and a payment may still be pending; do not rely on \
     `cashu invoices`, which does not ask the mint about a payment, and know that no restore \
     recovers the ecash of `cashu send --lock`";
 

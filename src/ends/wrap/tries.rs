@@ -13,11 +13,15 @@ use super::trouble::{Kind, Trouble};
 
 /// How long a try may be silent before the next starts beside it.
 pub const SILENCE: Duration = Duration::from_secs(10);
-const FIRST_REST: Duration = Duration::from_secs(1);
-/// Long enough for a device to change networks.
-const LATER_REST: Duration = Duration::from_secs(4);
-/// The longest `Retry-After` that is waited for while the request may have been delivered.
-const LONGEST_REST: Duration = Duration::from_secs(30);
+/// How long until a relay whose tries are all silent gets another, as they may be dead.
+const LONG_SILENCE: Duration = Duration::from_secs(90);
+/// A relay's rests after its failures, in seconds. It has one try more than there are rests.
+const RESTS: [u64; 3] = [1, 4, 4];
+/// The same where no answer came at all, which may mean that the device is changing networks.
+const RESTS_WHILE_OFFLINE: [u64; 3] = [1, 6, 20];
+/// The longest `Retry-After` that is waited for, and the same if the request was only refused.
+const PATIENCE: u64 = 30;
+const PATIENCE_WITH_REFUSALS: u64 = 1;
 
 /// How often each relay is tried.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,8 +86,7 @@ impl Schedule {
         let now = Instant::now();
         let max_tries = match persistence {
             Persistence::Once => 1,
-            Persistence::Repeated if relays == 1 => 4,
-            Persistence::Repeated => 3,
+            Persistence::Repeated => RESTS.len() + 1,
         };
         let unused = |_| Record { tries: 0, open: 0, rests_until: now, trouble: None };
         let relays = (0..relays).map(unused).collect();
@@ -92,13 +95,12 @@ impl Schedule {
 
     /// Which relay is tried next, and when; None if none is, unless an open try fails.
     fn next(&self) -> Option<(usize, Instant)> {
-        // A silent connection to the only relay may be a dead one.
-        let max_open = if self.relays.len() == 1 { 2 } else { 1 };
-        // A relay that has only refused is not worth a long wait.
-        let patience = if self.may_be_delivered { LONGEST_REST } else { FIRST_REST };
+        let is_any_open = self.relays.iter().any(|relay| relay.open > 0);
+        let patience =
+            if self.may_be_delivered || is_any_open { PATIENCE } else { PATIENCE_WITH_REFUSALS };
         let is_usable = |relay: &Record| {
             let wait = relay.trouble.as_ref().and_then(|trouble| trouble.retry_after).unwrap_or(0);
-            relay.tries < self.max_tries && relay.open < max_open && wait <= patience.as_secs()
+            relay.tries < self.max_tries && wait <= patience
         };
         let usable = self.relays.iter().enumerate().filter(|(_, relay)| is_usable(relay));
         let (index, relay) = usable.min_by_key(|(_, relay)| relay.rests_until)?;
@@ -106,20 +108,30 @@ impl Schedule {
     }
 
     fn note_start(&mut self, index: usize) {
-        self.relays[index].tries += 1;
-        self.relays[index].open += 1;
-        self.quiet_until = Instant::now() + SILENCE;
+        let now = Instant::now();
+        let is_only = self.relays.len() == 1;
+        let relay = &mut self.relays[index];
+        relay.tries += 1;
+        relay.open += 1;
+        // An only relay stands in for the next one too.
+        if !is_only || relay.open > 1 {
+            relay.rests_until = now + LONG_SILENCE;
+        }
+        self.quiet_until = now + SILENCE;
     }
 
     fn note_failure(&mut self, index: usize, trouble: Trouble) {
         let now = Instant::now();
         let relay = &mut self.relays[index];
-        let rest = if relay.tries == 1 { FIRST_REST } else { LATER_REST };
-        let asked = Duration::from_secs(trouble.retry_after.unwrap_or(0)).min(LONGEST_REST);
+        self.may_be_delivered |=
+            matches!(trouble.kind, Kind::Broken | Kind::KeyRefused | Kind::Other);
+        let is_offline = matches!(trouble.kind, Kind::Broken | Kind::NotReached);
+        let rests = if is_offline && self.may_be_delivered { RESTS_WHILE_OFFLINE } else { RESTS };
+        let rest = rests.get(relay.tries - 1).copied().unwrap_or(0);
+        let asked = trouble.retry_after.unwrap_or(0).min(PATIENCE);
         relay.open -= 1;
-        relay.rests_until = now + rest.max(asked);
+        relay.rests_until = now + Duration::from_secs(rest.max(asked));
         self.quiet_until = now;
-        self.may_be_delivered |= trouble.kind == Kind::Other || relay.open > 0;
         // A later refusal says less of the request's fate than an earlier loss.
         let weightier = match relay.trouble.take() {
             Some(earlier) if earlier.weight() > trouble.weight() => earlier,
@@ -148,11 +160,12 @@ mod tests {
     enum Does {
         AnswerAfter(u64),
         Fail,
+        Break,
         BeDown,
         Limit(u64),
         Hold,
     }
-    use Does::{AnswerAfter, BeDown, Fail, Hold, Limit};
+    use Does::{AnswerAfter, BeDown, Break, Fail, Hold, Limit};
 
     /// Each try's relay and second, and the relay that answered or the kind of trouble.
     async fn run(relays: &[&[Does]]) -> (Vec<(usize, u64)>, Result<usize, Kind>) {
@@ -165,6 +178,7 @@ mod tests {
             match relays[index][earlier.min(relays[index].len() - 1)] {
                 AnswerAfter(seconds) => sleep(Duration::from_secs(seconds)).await,
                 Fail => return Err(trouble),
+                Break => return Err(trouble.of_kind(Kind::Broken)),
                 BeDown => return Err(trouble.of_kind(Kind::NotReached)),
                 Limit(seconds) => {
                     let retry_after = Some(seconds);
@@ -185,7 +199,7 @@ mod tests {
         for dishonest in [Fail, BeDown, Limit(1), Limit(u64::MAX), Hold] {
             let (tries, outcome) = run(&[&[dishonest], &[Fail, AnswerAfter(300)]]).await;
             assert_eq!(outcome, Ok(1));
-            assert!(tries[1].0 == 1 && tries[1].1 <= 10 && tries.len() <= 5, "{tries:?}");
+            assert!(tries[1].0 == 1 && tries[1].1 <= 10 && tries.len() <= 8, "{tries:?}");
             assert_eq!(run(&[&[AnswerAfter(300)], &[dishonest]]).await.1, Ok(0));
         }
     }
@@ -195,8 +209,17 @@ mod tests {
         let all_failed = (vec![(0, 0), (0, 1), (0, 5), (0, 9)], Err(Kind::Other));
         assert_eq!(run(&[&[Fail]]).await, all_failed);
         assert_eq!(run(&[&[Hold, AnswerAfter(0)]]).await, (vec![(0, 0), (0, 10)], Ok(0)));
-        assert_eq!(run(&[&[AnswerAfter(300)]]).await.0.len(), 2);
+        assert_eq!(run(&[&[AnswerAfter(80)]]).await.0.len(), 2);
+        assert_eq!(run(&[&[Hold, Hold, AnswerAfter(0)]]).await.0.last(), Some(&(0, 100)));
         assert_eq!(run(&[&[AnswerAfter(9)], &[Fail]]).await.0.len(), 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_tries_outlast_a_change_of_networks_with_any_number_of_relays() {
+        let first: &[Does] = &[Break, BeDown];
+        for relays in [&[first][..], &[first, &[BeDown]], &[first, &[BeDown], &[BeDown]]] {
+            assert_eq!(run(relays).await.0.last().unwrap().1, 27);
+        }
     }
 
     #[tokio::test(start_paused = true)]
@@ -206,5 +229,6 @@ mod tests {
         assert_eq!(run(&[&[Fail, Limit(60)], &[Limit(60)]]).await.1, Err(Kind::Other));
         let collected = (vec![(0, 0), (0, 1), (0, 8)], Ok(0));
         assert_eq!(run(&[&[Fail, Limit(7), AnswerAfter(0)]]).await, collected);
+        assert_eq!(run(&[&[Hold], &[Limit(7), AnswerAfter(0)]]).await.1, Ok(1));
     }
 }

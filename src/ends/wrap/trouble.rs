@@ -28,6 +28,8 @@ pub enum Kind {
     NotServed,
     /// No connection to the relay could be made.
     NotReached,
+    /// The connection to the relay gave no whole answer.
+    Broken,
     Other,
 }
 
@@ -57,7 +59,7 @@ impl Trouble {
             Kind::NotServed => 0,
             Kind::NotReached => 1,
             Kind::RateLimited => 2,
-            Kind::KeyRefused | Kind::Other => 3,
+            Kind::Broken | Kind::KeyRefused | Kind::Other => 3,
         }
     }
 
