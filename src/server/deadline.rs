@@ -11,7 +11,7 @@ use tokio::{
     task::unconstrained,
     time::{Instant, Sleep, sleep_until},
 };
-use tokio_util::sync::WaitForCancellationFuture;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFuture};
 
 use super::Server;
 use crate::capacity::ConnectionClaim;
@@ -19,16 +19,16 @@ use crate::capacity::ConnectionClaim;
 pub struct DeadlineTimer<'a> {
     timer: Pin<Box<Sleep>>,
     claim: &'a ConnectionClaim,
-    /// Never polled again. While it lives, the start of the drain wakes the task.
-    _drain: Pin<Box<WaitForCancellationFuture<'a>>>,
+    _drain: Subscription<'a>,
 }
+
+/// Never polled again. While it lives, the cancellation of its token wakes the task that made it.
+pub type Subscription<'a> = Pin<Box<WaitForCancellationFuture<'a>>>;
 
 impl<'a> DeadlineTimer<'a> {
     /// Also has the start of the drain wake the calling task, since deadlines are shorter then.
     pub async fn new(server: &'a Server, claim: &'a ConnectionClaim, first: Instant) -> Self {
-        let mut drain = Box::pin(server.drain.cancelled());
-        // A task's waker never changes, so one poll subscribes it for good.
-        let _ = poll_fn(|cx| Poll::Ready(drain.as_mut().poll(cx))).await;
+        let drain = subscribe(&server.drain).await;
         Self { timer: Box::pin(sleep_until(first)), claim, _drain: drain }
     }
 
@@ -51,4 +51,11 @@ impl<'a> DeadlineTimer<'a> {
             self.timer.as_mut().reset(due);
         }
     }
+}
+
+pub async fn subscribe(token: &CancellationToken) -> Subscription<'_> {
+    let mut cancelled = Box::pin(token.cancelled());
+    // A task's waker never changes, so one poll subscribes it for good.
+    let _ = poll_fn(|cx| Poll::Ready(cancelled.as_mut().poll(cx))).await;
+    cancelled
 }

@@ -19,7 +19,7 @@ use tokio::{task::unconstrained, time::Instant};
 
 use super::{
     Server,
-    deadline::DeadlineTimer,
+    deadline::{DeadlineTimer, subscribe},
     frame_gate::{FrameGate, Turn},
     http2_stream::{self, QueuedAnswer},
     linger::linger,
@@ -107,6 +107,7 @@ pub async fn serve(
         };
         let Some(mut connection) = opened else { return };
         claim.note_head_ended();
+        let _leaving = subscribe(&server.leaving).await;
         poll_fn(|cx| connection.poll_serve(cx, &mut timer)).await
     };
     match end {
@@ -285,7 +286,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// Resolves when the connection has been idle for as long as its stage allows, or when a drain
+    /// Resolves when the connection has been idle for as long as its stage allows, or when a stop
     /// or a hand-over finds it still taking streams. An eviction makes `timer` due at once.
     fn poll_stage_is_over(
         &mut self,
@@ -297,8 +298,9 @@ impl<'a> Connection<'a> {
         if takes_streams && must_end {
             return Poll::Ready(());
         }
-        // After a hand-over, a new connection still gets to make the request that it was made for.
-        if self.stage == Stage::Serving && self.server.is_handed_over() {
+        // Until the drain, a new connection still gets to make the request that it was made for.
+        let is_leaving = !self.server.is_ready() || self.server.is_handed_over();
+        if self.stage == Stage::Serving && is_leaving {
             return Poll::Ready(());
         }
         if !self.streams.is_empty() {

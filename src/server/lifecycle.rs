@@ -1,8 +1,9 @@
 //! The server, from start to exit.
 //!
-//! A signal stops it in three steps. For `shutdown_delay` it reports that it is not ready, but goes
-//! on serving. Then it drains: it accepts no more connections, and waits for those that it has.
-//! When the drain is over, or at a second signal, it gives up the requests that are left.
+//! A signal stops it in three steps. For `shutdown_delay` it reports that it is not ready, and asks
+//! clients to reconnect, but goes on serving. Then it drains: it accepts no more connections, and
+//! waits for those that it has. When the drain is over, or at a second signal, it gives up the
+//! requests that are left.
 //!
 //! After a hand-over it stays ready, and accepts no more. Closing an idle connection could cross a
 //! request on its way, so each is left open until its next answer or its usual timeout. Nobody
@@ -191,6 +192,7 @@ fn configure_process() {
 async fn shut_down(server: &Server) {
     let active = server.active.load_full();
     server.is_ready.store(false, Relaxed);
+    server.leaving.cancel();
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     tracing::info!("shutting down");
     sleep(active.settings.shutdown_delay).await;

@@ -35,6 +35,8 @@ pub struct Server {
     pub capacity: Arc<Capacity>,
     /// Whether the relay wants new requests; false from the first signal to stop.
     pub is_ready: AtomicBool,
+    /// Cancelled when `is_ready` is cleared, to wake the tasks that must notice.
+    pub leaving: CancellationToken,
     /// Set after `shutdown_delay`, when no more connections are accepted.
     pub is_draining: AtomicBool,
     /// Set when the drain is over, and what is left is being given up.
@@ -68,6 +70,7 @@ impl Server {
             buckets,
             capacity,
             is_ready: AtomicBool::new(true),
+            leaving: CancellationToken::new(),
             is_draining: AtomicBool::new(false),
             is_exiting: AtomicBool::new(false),
             drain: CancellationToken::new(),

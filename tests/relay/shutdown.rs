@@ -49,6 +49,32 @@ async fn during_the_delay_it_is_unready_but_serves_and_a_second_signal_ends_it()
 }
 
 #[tokio::test]
+async fn during_the_delay_http2_clients_are_sent_away_and_lose_no_request() {
+    let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
+    let relay = Relay::before(&gateway, "timeouts: {shutdown_delay: 1h, keep_alive: 1h}").await;
+    let payment = [post_frame(1, &[]), frame(DATA, END_STREAM, 1, b"pay")].concat();
+    let mut idle = Frames::to_relay(&relay).await;
+    idle.write(&payment).await;
+    drop(calls.next().await.begin("paid"));
+    assert_eq!(idle.next_body().await, Some((1, b"paid".to_vec())));
+    let mut waiting = Frames::to_relay(&relay).await;
+    waiting.write(&payment).await;
+    let slow_call = calls.next().await;
+
+    relay.signal(Signal::TERM);
+    assert!(idle.next_of(GOAWAY).await.is_some());
+    assert!(waiting.next_of(GOAWAY).await.is_some());
+    // A balancer may send a client back here before it has noticed.
+    let mut newcomer = Frames::to_relay(&relay).await;
+    newcomer.write(&payment).await;
+    assert!(newcomer.next_of(GOAWAY).await.is_some());
+    for (mut client, call) in [(waiting, slow_call), (newcomer, calls.next().await)] {
+        drop(call.begin("paid"));
+        assert_eq!(client.next_body().await, Some((1, b"paid".to_vec())));
+    }
+}
+
+#[tokio::test]
 async fn what_outlasts_the_drain_is_cut() {
     let (gateway, mut calls) = Gateway::manual(Wire::Http1).await;
     let mut relay = Relay::before(&gateway, "timeouts: {drain: 200ms}").await;
