@@ -1,4 +1,4 @@
-//! Binding sockets or taking over a predecessor's, and telling the operator why that failed.
+//! Binding sockets or taking over those of others, and telling the operator why that failed.
 
 use std::{
     fs,
@@ -14,7 +14,7 @@ use std::{
 use socket2::{Domain, Type};
 use tokio::net::{TcpListener, UnixListener};
 
-use super::hand_over::Descriptors;
+use super::hand_over::{ACTIVATED, Descriptors};
 use crate::{config::ListenAddress, wire::socket::limit_unsent};
 
 /// The most connections that may wait in a TCP listener's accept queue.
@@ -65,10 +65,31 @@ pub fn take_or_bind_tcp(
     if address.is_ipv6() && mode == Ipv6Mode::Ipv6Only {
         name.push_str(" ipv6-only");
     }
-    let socket = socket2::Socket::from(descriptors.take_or_open(name, || bind_tcp(address, mode))?);
+    let activated = descriptors.activated.take_tcp(address);
+    let open = || match activated {
+        Some(socket) => Ok(socket),
+        None => bind_tcp(address, mode),
+    };
+    let socket = socket2::Socket::from(descriptors.take_or_open(name, open)?);
+    // Accepted sockets inherit this.
+    limit_unsent(&(&socket).into());
     // On a socket that already listens, this only sets the length of its queue.
     socket.listen(MAX_BACKLOG as i32)?;
     TcpListener::from_std(socket.into())
+}
+
+/// The socket at `path`, if it came to this process or to a predecessor by socket activation.
+pub fn take_activated_unix(
+    descriptors: &mut Descriptors,
+    path: &Path,
+) -> io::Result<Option<UnixListener>> {
+    let name = format!("{ACTIVATED}unix:{}", path.display());
+    let activated = descriptors.activated.take_unix(path);
+    if activated.is_none() && !descriptors.has_inherited(&name) {
+        return Ok(None);
+    }
+    let socket = descriptors.take_or_open(name, || activated.ok_or(ErrorKind::NotFound.into()))?;
+    UnixListener::from_std(socket.into()).map(Some)
 }
 
 pub fn take_or_bind_unix(
@@ -100,8 +121,6 @@ fn bind_tcp(address: SocketAddr, mode: Ipv6Mode) -> io::Result<OwnedFd> {
     if address.is_ipv6() {
         socket.set_only_v6(mode == Ipv6Mode::Ipv6Only)?;
     }
-    // Accepted sockets inherit this.
-    limit_unsent(&(&socket).into());
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
@@ -128,7 +147,9 @@ fn is_stale_socket(path: &Path) -> bool {
 /// The message for a failure to bind, with what to do about it.
 pub fn explain(address: &ListenAddress, error: &io::Error, descriptors: &Descriptors) -> String {
     let is_https_port = matches!(address, ListenAddress::Tcp(address) if address.port() == 443);
+    let left_over = descriptors.activated.complaint();
     let fix = match error.kind() {
+        ErrorKind::AddrInUse if let Some(complaint) = &left_over => complaint,
         ErrorKind::AddrInUse if descriptors.has_predecessor() => {
             "stop the program that has it, or, if the running process has this port under \
              other settings, restart that instead of upgrading it"

@@ -4,6 +4,7 @@ use std::{
     fs,
     io::{self, ErrorKind},
     net::SocketAddr,
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
@@ -18,7 +19,10 @@ use tokio_rustls::TlsAcceptor;
 
 use super::{
     Server,
-    bind::{Ipv6Mode, MAX_BACKLOG, Role, explain, take_or_bind_tcp, take_or_bind_unix},
+    bind::{
+        Ipv6Mode, MAX_BACKLOG, Role, explain, take_activated_unix, take_or_bind_tcp,
+        take_or_bind_unix,
+    },
     connection::{self, Acceptor},
     hand_over::Descriptors,
     tls,
@@ -39,6 +43,8 @@ pub struct Listener {
     /// Where it listens, with the port that was really bound.
     pub address: ListenAddress,
     socket: Bound,
+    /// The file of a Unix socket that the relay made, and removes when it stops.
+    own_file: Option<PathBuf>,
     proxy_protocol: bool,
     certificates: Option<Arc<Certificates>>,
     tls: Option<TlsAcceptor>,
@@ -74,10 +80,15 @@ impl Listener {
         descriptors: &mut Descriptors,
     ) -> io::Result<Self> {
         let mut address = settings.address.clone();
+        let mut own_file = None;
         let socket = match &settings.address {
-            ListenAddress::Unix { path, mode } => {
-                Bound::Unix(take_or_bind_unix(descriptors, path, *mode)?)
-            }
+            ListenAddress::Unix { path, mode } => match take_activated_unix(descriptors, path)? {
+                Some(listener) => Bound::Unix(listener),
+                None => {
+                    own_file = Some(path.clone());
+                    Bound::Unix(take_or_bind_unix(descriptors, path, *mode)?)
+                }
+            },
             ListenAddress::Tcp(wanted) => {
                 let mode = ipv6_mode(wanted.port(), all);
                 let listener = take_or_bind_tcp(descriptors, Role::Listener, *wanted, mode)?;
@@ -88,6 +99,7 @@ impl Listener {
         Ok(Self {
             address,
             socket,
+            own_file,
             proxy_protocol: settings.proxy_protocol,
             certificates: None,
             tls: None,
@@ -164,7 +176,7 @@ impl Listener {
         // These would be reset with the listener.
         self.accept_queued(&acceptor);
         if !server.is_handed_over()
-            && let ListenAddress::Unix { path, .. } = &self.address
+            && let Some(path) = &self.own_file
         {
             let _ = fs::remove_file(path);
         }

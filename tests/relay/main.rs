@@ -5,6 +5,7 @@
 mod support;
 
 mod acme;
+mod activation;
 #[cfg(feature = "ends")]
 mod audit;
 mod cancels;

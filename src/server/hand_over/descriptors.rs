@@ -15,8 +15,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{
     SUCCESSOR_VARIABLE,
+    activation::Activated,
     channel::{self, GO_AHEAD, Named, READY},
 };
+
+/// Starts the name of a Unix socket that came by activation. Its file is the service manager's.
+pub const ACTIVATED: &str = "activated ";
 
 /// It holds a copy of each descriptor, so no port closes until it is dropped.
 #[derive(Default)]
@@ -25,15 +29,16 @@ pub struct Descriptors {
     pub(super) in_use: Vec<Named>,
     /// Those of the predecessor that have not been asked for.
     inherited: Vec<Named>,
+    pub activated: Activated,
     /// The channel to the process that this one replaces; `None` after an ordinary start.
     predecessor: Option<UnixStream>,
 }
 
 impl Descriptors {
-    /// Receives the predecessor's descriptors, if there is a predecessor.
+    /// Receives the predecessor's descriptors, or else those of socket activation.
     pub fn inherit() -> Result<Self, String> {
         if env::var_os(SUCCESSOR_VARIABLE).is_none() {
-            return Ok(Self::default());
+            return Ok(Self { activated: Activated::from_environment()?, ..Self::default() });
         }
         Self::receive().map_err(|error| {
             format!(
@@ -46,11 +51,15 @@ impl Descriptors {
     fn receive() -> io::Result<Self> {
         let predecessor = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
         let inherited = channel::receive(&predecessor)?;
-        Ok(Self { in_use: Vec::new(), inherited, predecessor: Some(predecessor) })
+        Ok(Self { inherited, predecessor: Some(predecessor), ..Self::default() })
     }
 
     pub fn has_predecessor(&self) -> bool {
         self.predecessor.is_some()
+    }
+
+    pub fn has_inherited(&self, name: &str) -> bool {
+        self.inherited.iter().any(|named| named.name == name)
     }
 
     /// The predecessor's descriptor of this name, or else one from `open`. Those of one name, such
@@ -79,6 +88,9 @@ impl Descriptors {
     /// A successor for which `stop_signal` has come does not take over, since it would then stop
     /// with nobody left to serve.
     pub async fn announce_ready(&mut self, stop_signal: impl Future) -> Result<(), String> {
+        if let Some(complaint) = self.activated.complaint() {
+            return Err(complaint);
+        }
         let Some(predecessor) = self.predecessor.take() else {
             let _ = sd_notify::notify(&[NotifyState::Ready]);
             return Ok(());
@@ -90,7 +102,9 @@ impl Descriptors {
             return Err("the process that was to be replaced has stopped, so this one does".into());
         }
         for unwanted in self.inherited.drain(..) {
-            remove_socket_file(&unwanted.descriptor);
+            if !unwanted.name.starts_with(ACTIVATED) {
+                remove_socket_file(&unwanted.descriptor);
+            }
         }
         Ok(())
     }

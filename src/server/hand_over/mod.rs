@@ -12,11 +12,12 @@
 //! The two processes are of different releases. So the variable, the messages in `channel.rs` and
 //! the descriptors' names must stay as they are.
 
+mod activation;
 mod channel;
 mod descriptors;
 mod successor;
 
-pub use descriptors::Descriptors;
+pub use descriptors::{ACTIVATED, Descriptors};
 pub use successor::{Attempt, LAST_PROBES, Upgrades, detach};
 
 /// Set for a successor, to say that its standard input leads to the process that it replaces.
