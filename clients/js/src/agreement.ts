@@ -1,6 +1,6 @@
 // What the relays say of a mint that is not trusted yet: whether they serve it, and its identity.
 
-import { ObliviousFetchError } from "./errors.js";
+import { codeOf, ObliviousFetchError } from "./errors.js";
 import { type FirstContact, isNeighbours } from "./first-contact.js";
 import { isHex32, signedUntil } from "./identity.js";
 import { fetchCopy, type RelayCopy, walletUrl } from "./relay-copy.js";
@@ -8,23 +8,53 @@ import { firstAnswer } from "./tries.js";
 import { isSecure } from "./urls.js";
 import { Verifier } from "./verifier.js";
 
-/** False only if every relay has definitely refused the mint. It rejects for an outage. */
+/**
+ * False only if every relay has definitely refused the mint, or has only a gateway that is of no
+ * use to it. It rejects for an outage.
+ */
 export async function canSeal(relays: readonly string[], mint: string): Promise<boolean> {
-  if (!isSecure(new URL(mint))) return false;
+  const copy = await copyFor(relays, mint).catch((error: unknown) => {
+    if (!isDefinite(error)) throw error;
+  });
+  return copy !== undefined && !isNeighbours(copy.statement ?? {}, mint);
+}
+
+/** The first relay's copy that may be the mint's. An outage counts for more than a refusal. */
+export async function copyFor(relays: readonly string[], mint: string): Promise<RelayCopy> {
+  if (!isSecure(new URL(mint))) throw notServed();
   const outages: unknown[] = [];
-  async function askRelay(relay: string): Promise<boolean> {
+  async function askRelay(relay: string): Promise<RelayCopy> {
     try {
-      await fetchCopy(walletUrl(relay, mint));
-      return true;
+      const copy = await fetchCopy(walletUrl(relay, mint));
+      if (hasAnotherPath(copy, mint)) throw notServed();
+      return copy;
     } catch (error) {
       if (!isDefinite(error)) outages.push(error);
       throw error;
     }
   }
-  return firstAnswer(relays, "once", undefined, askRelay).catch(() => {
+  return firstAnswer(relays, "once", undefined, askRelay).catch((error: unknown) => {
     if (outages.length > 0) throw outages[0];
-    return false;
+    throw codeOf(error) === "unsupported-keys" ? error : notServed();
   });
+}
+
+/** Whether both the mint and the gateway's mint have a path, and the two differ. */
+function hasAnotherPath({ statement }: RelayCopy, mint: string): boolean {
+  const { origin, href } = new URL(mint);
+  const path = statement?.mint_path;
+  if (typeof path !== "string" || mint === origin) return false;
+  const spelled = (url: string) => url.replace(/%(\w\w)/g, (_, hex: string) => fromHex(hex));
+  return spelled(origin + path) !== spelled(href);
+}
+
+function fromHex(digits: string): string {
+  return String.fromCharCode(parseInt(digits, 16));
+}
+
+function notServed(): ObliviousFetchError {
+  const problem = "No relay serves this mint, so it was not contacted.";
+  return new ObliviousFetchError("no-gateway", problem);
 }
 
 /** The identity that relays at `needed` different origins serve. The mint is not contacted. */
@@ -88,5 +118,5 @@ async function compare(copy: RelayCopy, seen: FirstContact, verifier: Verifier):
 
 function isDefinite(error: unknown): boolean {
   if (!(error instanceof ObliviousFetchError)) return false;
-  return error.status === 403 || error.code === "no-gateway";
+  return error.status === 403 || error.code === "no-gateway" || error.code === "unsupported-keys";
 }

@@ -59,10 +59,12 @@ export class Deadlines {
     if (!/"UN(PAID|SPENT)"/i.test(decodeText(response.body))) return response;
     const after = await stored();
     if (before.length + after.length === 0) return response;
-    const deadline = Math.max(Date.now(), ...after);
-    const until = new Date(deadline).toUTCString();
-    const problem = `A payment at this mint was undecided; ask again after ${until}.`;
-    throw new ObliviousFetchError("undecided", problem, { mayStartUntil: deadline });
+    throw undecided(after);
+  }
+
+  async rejectIfUndecided(): Promise<void> {
+    const deadlines = Object.values(await this.read(Date.now()));
+    if (deadlines.length > 0) throw undecided(deadlines);
   }
 
   private async change(name: string, deadline: number): Promise<void> {
@@ -86,6 +88,13 @@ export class Deadlines {
     const stored = parseObject((await this.store.get(this.key)) ?? "");
     return current({ ...stored, ...this.own }, now);
   }
+}
+
+function undecided(deadlines: number[]): ObliviousFetchError {
+  const deadline = Math.max(Date.now(), ...deadlines);
+  const until = new Date(deadline).toUTCString();
+  const problem = `A payment at this mint was undecided; ask again after ${until}.`;
+  return new ObliviousFetchError("undecided", problem, { mayStartUntil: deadline });
 }
 
 /** The deadlines that had not passed at `time`. */

@@ -48,6 +48,10 @@ export class ObliviousFetchError extends Error {
   }
 }
 
+export function codeOf(error: unknown): ErrorCode | undefined {
+  return error instanceof ObliviousFetchError ? error.code : undefined;
+}
+
 export function aborted(signal: AbortSignal): ObliviousFetchError {
   return new ObliviousFetchError("aborted", "The call was aborted.", { cause: signal.reason });
 }

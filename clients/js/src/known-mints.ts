@@ -3,6 +3,7 @@
 
 import { bytesToHex } from "@noble/hashes/utils.js";
 
+import { Deadlines } from "./deadlines.js";
 import { ObliviousFetchError } from "./errors.js";
 import type { Anchor } from "./first-contact.js";
 import { isHex32 } from "./identity.js";
@@ -53,6 +54,8 @@ export class KnownMints {
   }
 
   async set(mint: string, choice: Choice): Promise<void> {
+    // Nothing would hold back a direct "unpaid".
+    if (choice === "direct") await new Deadlines(this.store, mint).rejectIfUndecided();
     const entry = choice === "direct" ? { direct: true } : choice;
     await this.store.set(PREFIX + mint, JSON.stringify(entry));
   }

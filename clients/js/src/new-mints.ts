@@ -1,10 +1,11 @@
 // Coming to know a mint. The store is tested and the relays are asked before the mint is contacted,
 // so that it sees the user's address only where that is of use.
 
-import { agreedIdentity, canSeal, checkAgreement } from "./agreement.js";
-import { ObliviousFetchError } from "./errors.js";
+import { agreedIdentity, canSeal, checkAgreement, copyFor } from "./agreement.js";
+import { codeOf, ObliviousFetchError } from "./errors.js";
 import { contactMint, type FirstContact } from "./first-contact.js";
 import type { Choice, KnownMints } from "./known-mints.js";
+import { shared } from "./shared.js";
 
 export interface NewMint {
   mint: string;
@@ -25,6 +26,8 @@ export class NewMints {
   private readonly trustings = new Map<string, Promise<void>>();
   /** What a mint has shown that is not stored yet. It is not asked again for that. */
   private readonly seen = new Map<string, FirstContact>();
+  /** The mints that have shown no gateway, whatever a relay says. Only `trust` asks them again. */
+  private readonly withoutGateway = new Map<string, unknown>();
 
   constructor(
     private readonly known: KnownMints,
@@ -47,10 +50,7 @@ export class NewMints {
   trust(mint: string): Promise<void> {
     return shared(this.trustings, mint, async () => {
       await this.known.testStore(mint);
-      if (!(await canSeal(this.settings.relays, mint))) {
-        const problem = "No relay serves this mint, so it was not contacted.";
-        throw new ObliviousFetchError("no-gateway", problem);
-      }
+      await copyFor(this.settings.relays, mint);
       await this.learn(mint);
     });
   }
@@ -74,6 +74,7 @@ export class NewMints {
     }
     // Another tab, or the app itself, may have chosen while the user was being asked.
     if (!(await this.known.get(mint))) {
+      if (decision === "seal" && this.withoutGateway.has(mint)) throw this.withoutGateway.get(mint);
       await (decision === "seal" ? this.trust(mint) : this.known.set(mint, "direct"));
     }
     const choice = await this.known.get(mint);
@@ -95,25 +96,22 @@ export class NewMints {
       await this.known.set(mint, { identity });
       return;
     }
-    const seen = this.seen.get(mint) ?? (await contactMint(mint));
+    const seen = this.seen.get(mint) ?? (await this.contact(mint));
     this.seen.set(mint, seen);
     await checkAgreement(relays, mint, seen);
     await this.known.set(mint, seen.anchor);
     this.seen.delete(mint);
   }
+
+  private contact(mint: string): Promise<FirstContact> {
+    this.withoutGateway.delete(mint);
+    return contactMint(mint).catch((error: unknown) => {
+      if (codeOf(error) === "no-gateway") this.withoutGateway.set(mint, error);
+      throw error;
+    });
+  }
 }
 
 export function untrusted(): ObliviousFetchError {
   return new ObliviousFetchError("untrusted", "The URL is not a trusted mint's; call trust first.");
-}
-
-/** Does `work`, unless it is under way for `mint` already. */
-function shared<T>(
-  underWay: Map<string, Promise<T>>,
-  mint: string,
-  work: () => Promise<T>,
-): Promise<T> {
-  const result = underWay.get(mint) ?? work().finally(() => underWay.delete(mint));
-  underWay.set(mint, result);
-  return result;
 }

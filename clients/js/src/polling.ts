@@ -1,7 +1,7 @@
 // Polls one mint for all of an app's subscriptions, at a bounded rate. Each gets a turn every two
 // seconds while that rate allows. The newest comes first, since the user is waiting for that one.
 
-import { ObliviousFetchError } from "./errors.js";
+import { codeOf, ObliviousFetchError } from "./errors.js";
 
 const BETWEEN_POLLS = 500;
 const TICKS_BETWEEN_TURNS = 4;
@@ -56,9 +56,10 @@ export class Polling {
     } catch (error) {
       const asked = error instanceof ObliviousFetchError ? error.retryAfter : undefined;
       const seconds = Math.min(asked ?? REST, LONGEST_REST);
-      const isOwnTrouble = error instanceof ObliviousFetchError && error.code === "undecided";
+      const isOwnTrouble = codeOf(error) === "undecided";
       if (!isOwnTrouble) this.restsUntil = this.ticks + (seconds * 1000) / BETWEEN_POLLS;
     }
-    watch.due = started + TICKS_BETWEEN_TURNS;
+    // Counted from the end of a rest, so that one which keeps failing lets the others go first.
+    watch.due = Math.max(started, this.restsUntil) + TICKS_BETWEEN_TURNS;
   }
 }

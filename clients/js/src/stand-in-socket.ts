@@ -26,6 +26,8 @@ export function standInWebSocket(sealed: ObliviousFetch): typeof WebSocket {
     onclose: Listener = null;
     private readonly mint: string;
     private real: WebSocket | undefined;
+    /** The latest message for the real socket, after which the next is sent. */
+    private sending: Promise<unknown> = Promise.resolve();
     /** What ends each subscription's polls, by its id. */
     private readonly subscriptions = new Map<unknown, (() => void)[]>();
 
@@ -39,7 +41,7 @@ export function standInWebSocket(sealed: ObliviousFetch): typeof WebSocket {
 
     send(message: string): void {
       if (this.real) {
-        this.real.send(message);
+        this.sendWhileDirect(this.real, message);
         return;
       }
       const { id, method, params } = parseObject(message) ?? {};
@@ -91,6 +93,15 @@ export function standInWebSocket(sealed: ObliviousFetch): typeof WebSocket {
       this.real.onclose = (event) => {
         this.end(event);
       };
+    }
+
+    /** Once the app has sealed the mint, this socket would tie a sealed quote to the address. */
+    private sendWhileDirect(real: WebSocket, message: string): void {
+      this.sending = this.sending.then(async () => {
+        const reached = await sealed.howReached(this.mint).catch(() => undefined);
+        if (reached === "direct") real.send(message);
+        else real.close();
+      });
     }
 
     /** A real socket never calls its listeners from within `send` or `close`. */

@@ -5,6 +5,8 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex, utf8ToBytes } from "@noble/hashes/utils.js";
 
+import { shared } from "./shared.js";
+
 type Stored = string | null | undefined;
 
 /** As `localStorage`, React Native's `AsyncStorage` and Expo's `SecureStore` are. */
@@ -35,6 +37,7 @@ export class OpenStore {
   private readonly read: (key: string) => unknown;
   private readonly write: (key: string, value: string) => unknown;
   private readonly remove: ((key: string) => unknown) | undefined;
+  private readonly tests = new Map<string, Promise<void>>();
 
   constructor(given: Store | null | undefined) {
     const store: Partial<ItemStore & MapStore> = given ?? defaultStore();
@@ -68,8 +71,9 @@ export class OpenStore {
   async delete(key: string): Promise<void> {
     const { remove } = this;
     if (!remove) throw new TypeError("The store has no removeItem or delete.");
-    await this.unlessRefused(() => remove(key));
-    await remove(hashed(key));
+    // Some stores reject the removal of a key that they lack.
+    if (await this.unlessRefused(() => this.read(key))) await remove(key);
+    if (await this.read(hashed(key))) await remove(hashed(key));
   }
 
   /** Leaves nothing under `key`, or an empty object in a store that cannot delete. */
@@ -78,8 +82,11 @@ export class OpenStore {
   }
 
   /** Rejects unless an entry for `key` could be stored now, and read again. */
-  async test(key: string): Promise<void> {
-    const testKey = `${key} test`;
+  test(key: string): Promise<void> {
+    return shared(this.tests, key, () => this.writeAndRead(`${key} test`));
+  }
+
+  private async writeAndRead(testKey: string): Promise<void> {
     await this.set(testKey, TEST_VALUE);
     const kept = await this.get(testKey);
     await this.empty(testKey);

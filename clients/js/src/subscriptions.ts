@@ -27,9 +27,10 @@ export function pollsFor(
     return async () => {
       const text = await textOf(await ask(url));
       const quote = parseObject(text);
-      if (quote && text !== latest) notify(text);
+      if (!quote) return true;
+      if (text !== latest) notify(text);
       latest = text;
-      return quote !== undefined && (lastState === undefined || quote.state !== lastState);
+      return lastState === undefined || quote.state !== lastState;
     };
   });
 }
@@ -40,7 +41,7 @@ function proofsPoll(ask: typeof fetch, mint: string, Ys: string[], notify: Notif
   const latest = new Map<unknown, unknown>();
   return async () => {
     const states = parseObject(await textOf(await ask(`${mint}/v1/checkstate`, options)))?.states;
-    if (!Array.isArray(states)) return false;
+    if (!Array.isArray(states)) return true;
     for (const entry of states) {
       const { Y, state } = asObject(entry) ?? {};
       if (!Ys.includes(Y as string) || latest.get(Y) === state) continue;
@@ -51,7 +52,10 @@ function proofsPoll(ask: typeof fetch, mint: string, Ys: string[], notify: Notif
   };
 }
 
-/** It is empty if the mint has refused for good, and rejects if the mint may answer later. */
+/**
+ * It rejects if the mint is busy, and is empty for a refusal. Polls go on after either, since
+ * Nutshell reports its own passing faults as a 400.
+ */
 async function textOf(response: Response): Promise<string> {
   const { status, headers } = response;
   if (status === 429 || status >= 500) {

@@ -13,6 +13,7 @@ import {
   ObliviousFetchError,
   routeCashuTs,
 } from "../src/index.js";
+import { standInWebSocket } from "../src/stand-in-socket.js";
 import type { Seen } from "./gateway.js";
 import { failure, listen, MINUTE, POST, Scene, START } from "./scene.js";
 
@@ -137,6 +138,41 @@ test("subscriptions are served by sealed polls, and told of each change once", a
   assert.deepEqual(heard.sort(), ["PAID", "SPENT", "UNPAID", "UNSPENT"]);
   assert.equal((await on.onceMintPaid("a/b")).amount.toString(), "18446744073709551615");
   assert.ok(scene.calls.includes("GET /v1/mint/quote/bolt11/a%2Fb") && scene.direct.length === 0);
+});
+
+test("a subscription outlasts a refusal by the mint", async (context) => {
+  const [scene] = await routed(context);
+  const { mint, on } = new Wallet(scene.mint);
+  context.after(() => {
+    mint.disconnectWebSocket();
+  });
+  const paid = '{"quote":"q","unit":"sat","request":"lnbc","amount":1,"state":"PAID"}';
+  scene.answer = () => (scene.calls.length > 1 ? { body: paid } : { status: 400, body: "{}" });
+  assert.equal((await on.onceMintPaid("q")).state, "PAID");
+});
+
+test("a real WebSocket is closed, unused, once its mint is sealed", async (context) => {
+  const [scene, sealed] = await routed(context);
+  const events = new EventEmitter();
+  class Real {
+    onopen: (() => void) | undefined;
+    constructor() {
+      setImmediate(() => this.onopen?.());
+    }
+    send = (message: string) => events.emit("used", message);
+    close = () => events.emit("used", "closed");
+  }
+  const original = globalThis.WebSocket;
+  context.after(() => (globalThis.WebSocket = original));
+  globalThis.WebSocket = Real as unknown as typeof WebSocket;
+  await sealed.allowDirect(scene.mint);
+  const socket = new (standInWebSocket(sealed))(`${scene.mint.replace("http", "ws")}/v1/ws`);
+  await new Promise((resolve) => (socket.onopen = resolve));
+  socket.send("a direct quote");
+  assert.deepEqual(await once(events, "used"), ["a direct quote"]);
+  await sealed.trust(scene.mint);
+  socket.send("a sealed quote");
+  assert.deepEqual(await once(events, "used"), ["closed"]);
 });
 
 test("only an app with onNewMint is shown the WebSocket's entry", async (context) => {

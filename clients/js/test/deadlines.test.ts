@@ -134,3 +134,15 @@ test("a deadline from a clock that was far ahead holds nothing back", async (con
   scene.now -= 60 * MINUTE;
   for (const lookUp of lookUps(sealed)) await lookUp();
 });
+
+test("a mint does not become direct while a payment there may still start", async (context) => {
+  const { scene, sealed, lose } = await start(context);
+  await lose("/v1/melt/bolt11");
+  const error = await failure(scene.client().allowDirect(scene.mint), "undecided");
+  assert.equal(error.mayStartUntil, DEADLINE);
+  await sealed.forget(scene.mint);
+  await failure(scene.client({ onNewMint: () => "direct" })(`${scene.mint}/v1/keys`), "undecided");
+  assert.deepEqual(scene.direct, []);
+  scene.now = DEADLINE;
+  await sealed.allowDirect(scene.mint);
+});

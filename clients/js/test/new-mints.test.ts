@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import type { ServerResponse } from "node:http";
 import { test } from "node:test";
+import { setImmediate } from "node:timers/promises";
 
 import { type Decision, type NewMint, obliviousFetch, withoutDirectLinks } from "../src/index.js";
 import { failure, listen, POST, Scene } from "./scene.js";
@@ -118,6 +119,49 @@ test("a trust that fails after the contact does not repeat the contact", async (
     await failure(sealed(`${scene.mint}/v1/keys`), "identity-changed");
   }
   assert.equal(scene.direct.length, 2);
+});
+
+test("a mint that has shown no gateway is contacted again only by trust", async (context) => {
+  const scene = await Scene.start(context);
+  scene.entry = { supported: false };
+  const sealed = scene.client({ onNewMint: () => "seal" });
+  for (let calls = 0; calls < 3; calls++) {
+    await failure(sealed(`${scene.mint}/v1/keys`), "no-gateway");
+  }
+  assert.equal(scene.direct.length, 1);
+  scene.entry = {};
+  await sealed.trust(scene.mint);
+});
+
+test("canSeal is false where the relay's gateway is of no use to the mint", async (context) => {
+  const scene = await Scene.start(context);
+  const honest = (await (await fetch(`${scene.relay}/?signed_keys`)).json()) as object;
+  for (const [path, members, expected] of [
+    ["", { mint_path: "/Bitcoin" }, false],
+    ["/Other", { mint_path: "/Bitcoin" }, false],
+    ["", { key_configs: `0029010016${"02".repeat(32)}000400010003` }, false],
+    ["/Bitcoin", { mint_path: "/Bitcoin" }, true],
+    ["/a%7eb", { mint_path: "/a~b" }, true],
+  ] as const) {
+    scene.onKeys = (_, response) => response.end(JSON.stringify({ ...honest, ...members }));
+    const { asked, onNewMint } = deciding(scene, "refuse");
+    await failure(scene.client({ onNewMint })(`${scene.mint}${path}/v1/keys`), "untrusted");
+    assert.deepEqual(asked, [{ mint: scene.mint + path, canSeal: expected }]);
+  }
+});
+
+test("a slow store that removes only what it has is tested by two calls at once", async (context) => {
+  const scene = await Scene.start(context);
+  const slowly = <T>(work: () => T) => setImmediate().then(work);
+  const store = {
+    getItem: (key: string) => slowly(() => scene.items.get(key)),
+    setItem: (key: string, value: string) => slowly(() => scene.items.set(key, value)),
+    removeItem: (key: string) => slowly(() => scene.items.delete(key) || assert.fail("ENOENT")),
+  };
+  const sealed = scene.client({ store, onNewMint: () => "seal" });
+  await Promise.all([sealed.trust(scene.mint), sealed(`${scene.mint}/v1/swap`, POST)]);
+  await sealed.forget(scene.mint);
+  assert.equal(scene.items.size, 0);
 });
 
 test("relays that agree spare the contact, and never replace an identity", async (context) => {

@@ -8,16 +8,16 @@ import { ObliviousFetchError } from "../src/index.js";
 import { Polling } from "../src/polling.js";
 
 /** For each of `count` subscriptions, the milliseconds at which it was polled in a minute. */
-async function pollFor(context: TestContext, count: number, outcome: () => boolean) {
+async function pollFor(context: TestContext, count: number, outcome: (index: number) => boolean) {
   context.mock.timers.enable({ apis: ["setTimeout"] });
   const polling = new Polling();
   let now = 0;
   const times = Array.from({ length: count }, (): number[] => []);
-  for (const own of times) {
+  for (const [index, own] of times.entries()) {
     polling.watch(async () => {
       own.push(now);
       await settle();
-      return outcome();
+      return outcome(index);
     });
   }
   while (now < 60_000) {
@@ -49,4 +49,12 @@ test("a subscription that is over is polled no more, and a 429 is waited out", a
     throw new ObliviousFetchError("unsealed", "", { status: 429, retryAfter: 25 });
   };
   assert.deepEqual((await pollFor(context, 3, limited)).flat().sort(), [0, 25_000, 50_000]);
+});
+
+test("a subscription that keeps failing starves no other", async (context) => {
+  const [older] = await pollFor(context, 2, (index) => {
+    if (index === 1) throw new ObliviousFetchError("bad-answer", "", { status: 500 });
+    return true;
+  });
+  assert.ok(longestGap(older) <= 6000);
 });
