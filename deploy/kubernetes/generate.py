@@ -8,6 +8,7 @@ import argparse
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import helm_python as helm
 import yaml
@@ -54,16 +55,31 @@ def manifests() -> dict[str, str]:
     files = {
         Path(path).name: HELM_ONLY.sub("", text).strip() + "\n"
         for path, text in rendered.items()
-        if path.endswith(".yaml") and text.strip()
+        if path.endswith(".yaml") and "/tests/" not in path and text.strip()
     }
+    deployment = yaml.safe_load(files["deployment.yaml"])
+    config = take_config(deployment["spec"]["template"])
+    files["deployment.yaml"] = yaml.safe_dump(deployment, sort_keys=False)
     kustomization = {
         "apiVersion": "kustomize.config.k8s.io/v1beta1",
         "kind": "Kustomization",
         "resources": sorted(files),
+        "configMapGenerator": [{"name": NAME, "files": ["relay.yaml"]}],
         "images": [{"name": image, "newName": image}],
     }
     files["kustomization.yaml"] = yaml.safe_dump(kustomization, sort_keys=False)
+    files["relay.yaml"] = config
     return {name: HEADER + text for name, text in files.items()}
+
+
+def take_config(pod: dict[str, Any]) -> str:
+    """Moves the config out of the pod, into a file that is easier to edit.
+
+    Kustomize names its ConfigMap by the content and deletes none, so each pod still has its own.
+    """
+    config: str = pod["metadata"].pop("annotations")["oblivious-relay/config"]
+    pod["spec"]["volumes"][0] = {"name": "config", "configMap": {"name": NAME}}
+    return config
 
 
 if __name__ == "__main__":

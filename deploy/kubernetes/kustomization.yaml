@@ -2,10 +2,13 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
-- configmap.yaml
 - deployment.yaml
 - poddisruptionbudget.yaml
 - service.yaml
+configMapGenerator:
+- name: oblivious-relay
+  files:
+  - relay.yaml
 images:
 - name: registry.example/oblivious-relay
   newName: registry.example/oblivious-relay

@@ -1,12 +1,10 @@
 """Fixtures. Each one stops what it started."""
 
-import ssl
-from types import SimpleNamespace
-
 import pytest
+from certificates import make_pki
 from echo_gateway import Gateway
 from image import Image
-from support import Process, accepts, free_ports, run, wait_for
+from support import Process, accepts, free_ports, wait_for
 
 
 @pytest.fixture
@@ -48,28 +46,4 @@ def image(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def pki(tmp_path_factory):
-    """A CA, and its certificate for 127.0.0.1 and gateway.test."""
-    directory = tmp_path_factory.mktemp("pki")
-    ca, cert, key = (directory / name for name in ("ca.crt", "tls.crt", "tls.key"))
-    new = ["openssl", "req", "-x509", "-nodes", "-days", "2", "-newkey", "ec"]
-    new += ["-pkeyopt", "ec_paramgen_curve:P-256"]
-    run(
-        *(*new, "-subj", "/CN=test CA", "-keyout", directory / "ca.key", "-out", ca),
-        *("-addext", "keyUsage=critical,keyCertSign"),
-    )
-    run(
-        *(*new, "-subj", "/CN=test", "-keyout", key, "-out", cert),
-        *("-CA", ca, "-CAkey", directory / "ca.key"),
-        *("-addext", "basicConstraints=CA:FALSE"),
-        *("-addext", "subjectAltName=IP:127.0.0.1,DNS:gateway.test"),
-    )
-    server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    server.load_cert_chain(cert, key)
-    return SimpleNamespace(
-        ca=ca,
-        cert=cert,
-        key=key,
-        server=server,
-        client=ssl.create_default_context(cafile=ca),
-        secret={"tls.crt": cert.read_text(), "tls.key": key.read_text()},
-    )
+    return make_pki(tmp_path_factory.mktemp("pki"))

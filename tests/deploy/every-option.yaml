@@ -24,7 +24,7 @@ service:
 httpRoute: { enabled: true, parentRefs: [{ name: public }], hostnames: [relay.example] }
 ingress: { enabled: true, className: public, hosts: [relay.example, "*.relay.example"] }
 autoscaling: { enabled: true }
-podDisruptionBudget: { maxUnavailable: 25% }
+podDisruptionBudget: { maxUnavailable: 25%, unhealthyPodEvictionPolicy: AlwaysAllow }
 networkPolicy:
   enabled: true
   from: [{ ipBlock: { cidr: 192.0.2.0/24 } }]
@@ -35,11 +35,19 @@ prometheusRule: { enabled: true, labels: { release: prometheus } }
 serviceAccountName: relay
 serviceAccount: { create: true, annotations: { example.com/role: relay } }
 commonLabels: { cost: privacy }
-extraContainers: [{ name: tor, image: registry.example/tor }]
+sidecars: [{ name: tor, image: registry.example/tor }]
+extraContainers: [{ name: agent, image: registry.example/agent }]
 extraVolumes: [{ name: roots, configMap: { name: roots } }]
 extraVolumeMounts: [{ name: roots, mountPath: /run/roots }]
 extraObjects: [{ apiVersion: v1, kind: Secret, metadata: { name: "{{ .Release.Name }}-extra" } }]
 topologySpreadConstraints: [{ topologyKey: rack, maxSkew: 1, whenUnsatisfiable: DoNotSchedule }]
+strategy: { rollingUpdate: { maxSurge: 50% } }
+minReadySeconds: 10
+readinessProbe: { periodSeconds: 5 }
+livenessProbe: { failureThreshold: 6 }
+dnsPolicy: ClusterFirst
+dnsConfig: { options: [{ name: ndots, value: "1" }] }
+deploymentAnnotations: { example.com/owner: privacy }
 priorityClassName: high
 podAnnotations: { example.com/note: "1" }
 podLabels: { team: privacy }

@@ -1,4 +1,4 @@
-"""The released image, and pods made from it."""
+"""The released image, run without an engine."""
 
 import json
 import tempfile
@@ -37,17 +37,16 @@ class Image:
         """The file system of a new container."""
         return Path(self.buildah("mount", self.container()))
 
-    def volume(self, files, mode=0o444, group=0):
+    def volume(self, files):
         """A directory that holds `files`, given as {name: text}."""
         directory = Path(tempfile.mkdtemp(dir=self.directory))
         directory.chmod(0o755)
         for name, text in files.items():
             (directory / name).write_text(text)
-            (directory / name).chmod(mode)
-            run("chgrp", str(group), directory / name)
+            (directory / name).chmod(0o444)
         return directory
 
-    def command(self, mounts, arguments=None, user=None, env=()):
+    def command(self, mounts, arguments=None, env=()):
         """Runs the image on a read-only root. `mounts` is {path inside: path outside}."""
         root = self.root()
         pairs = []
@@ -61,33 +60,7 @@ class Image:
         return [
             *("env", "-i", "PATH=/usr/sbin:/usr/bin", *self.config["Env"], *env),
             *("unshare", "--mount", "sh", "-ec", ENTER, "sh"),
-            *(root, user or self.config["User"], *pairs, "--"),
+            *(root, self.config["User"], *pairs, "--"),
             *self.config["Entrypoint"],
             *(arguments or self.config["Cmd"]),
         ]
-
-    def pod_command(self, release, secrets):
-        """Runs a release's pod as a kubelet would. `secrets` is {name: {key: text}}."""
-        context = release.pod["securityContext"]
-        config_map = release.one("ConfigMap")
-        volumes = {}
-        for volume in release.pod["volumes"]:
-            if secret := volume.get("secret"):
-                files = secrets[secret["secretName"]]
-                source = self.volume(files, secret["defaultMode"], context["fsGroup"])
-            else:
-                assert volume["configMap"]["name"] == config_map["metadata"]["name"]
-                source = self.volume(config_map["data"])
-            volumes[volume["name"]] = source
-
-        container = release.container
-        return self.command(
-            {m["mountPath"]: volumes[m["name"]] for m in container["volumeMounts"]},
-            container["args"],
-            f"{context['runAsUser']}:{context['runAsGroup']}",
-            [
-                f"{key}={value}"
-                for source in container.get("envFrom", [])
-                for key, value in secrets[source["secretRef"]["name"]].items()
-            ],
-        )

@@ -6,7 +6,7 @@ import helm_python as helm
 import kubernetes_validate
 import pytest
 import yaml
-from chart import CHART, MANUAL, Release
+from chart import CHART, MANUAL, Release, annotations
 from support import BINARY, run
 
 CUSTOM_RESOURCES = ("Certificate", "HTTPRoute", "PrometheusRule", "ServiceMonitor")
@@ -35,7 +35,11 @@ def test_lint_passes(given):
 @each_release
 @pytest.mark.parametrize("version", ["1.25", "1.37"])
 def test_objects_fit_the_kubernetes_schemas(given, version):
-    for manifest in Release(given).objects:
+    if version == "1.25" and given is EVERY_OPTION:
+        # These two have options that came later.
+        given = given | {"sidecars": [], "podDisruptionBudget": {}}
+    release = Release(given, is_upgrade=True)
+    for manifest in release.objects + release.hooks:
         # The validator has no schemas for custom resources.
         if manifest["kind"] not in CUSTOM_RESOURCES:
             kubernetes_validate.validate(manifest, version, strict=True)
@@ -55,13 +59,14 @@ def test_pods_meet_the_restricted_profile(given):
         "capabilities": {"drop": ["ALL"]},
     }
     assert not {"hostNetwork", "hostPID", "hostIPC"} & set(pod)
-    assert all(set(v) <= {"name", "configMap", "secret"} for v in pod["volumes"])
+    allowed = {"name", "configMap", "downwardAPI", "secret"}
+    assert all(set(v) <= allowed for v in pod["volumes"])
 
 
 def test_routes_alone_give_two_spread_replicas_with_a_private_admin_port():
     release = Release(values())
     kinds = sorted(o["kind"] for o in release.objects)
-    assert kinds == ["ConfigMap", "Deployment", "PodDisruptionBudget", "Service"]
+    assert kinds == ["Deployment", "PodDisruptionBudget", "Service"]
     assert release.one("Deployment")["spec"]["replicas"] == 2
     service = release.one("Service")["spec"]
     assert service["ports"] == [{"name": "http", "port": 80, "targetPort": "public"}]
@@ -94,6 +99,8 @@ def test_optional_objects_refer_to_each_other():
     assert (port["name"], port["targetPort"]) == (backend["port"]["name"], "public")
     certificate = release.one("Certificate")["spec"]
     assert ingress["tls"][0]["secretName"] == certificate["secretName"]
+    tls_only = annotations(release.one("Ingress"))
+    assert tls_only["traefik.ingress.kubernetes.io/router.tls"] == "true"
     assert "tls" not in yaml.safe_load(release.config_text)["listen"][0]
 
     monitor = release.one("ServiceMonitor")["spec"]
@@ -139,32 +146,19 @@ def test_the_grace_period_outlasts_the_shutdown(timeouts, seconds):
     assert pod["terminationGracePeriodSeconds"] == seconds + 5
 
 
-@pytest.mark.parametrize(
-    ("change", "restarts"),
-    [
-        ({"routes": [{"path": "/b", "mint": "https://mint.example"}]}, False),
-        ({"log": {"level": "debug"}}, False),
-        ({"limits": {"max_in_flight": 9}}, False),
-        ({"listen": [{"address": "[::]:8080"}]}, True),
-        ({"admin": {"address": "[::]:9458"}}, True),
-        ({"workers": 4}, True),
-        ({"log": {"format": "text"}}, True),
-        ({"limits": {"max_connections": 9}}, True),
-    ],
-)
-def test_pods_roll_only_for_what_cannot_be_reloaded(change, restarts):
-    before, after = Release(values()), Release(values(change))
-    assert before.config_text != after.config_text
-    assert (before.template != after.template) == restarts
+@each_release
+def test_the_relay_accepts_the_rendered_config(given, pki, tmp_path):
+    (tmp_path / "secret").write_text("s" * 64)
+    config = Release(given).config_text.replace("/run/tls", str(pki.ca.parent))
+    config = config.replace("/run/secrets/limits", str(tmp_path))
+    (tmp_path / "relay.yaml").write_text(config)
+    report = run(BINARY, "check", "--config", tmp_path / "relay.yaml")
+    assert given not in MANUAL or "warning" not in report
 
 
-@pytest.mark.parametrize(
-    "given",
-    [values(), EVERY_OPTION, {"config": {"discovery": {"purposes": ["cashu"]}}}],
-    ids=["routes-only", "every-option", "discovery-only"],
-)
-def test_the_relay_accepts_the_rendered_config(given, tmp_path):
-    (tmp_path / "relay.yaml").write_text(Release(given).config_text)
+def test_discovery_alone_is_enough(tmp_path):
+    release = Release({"config": {"discovery": {"purposes": ["cashu"]}}})
+    (tmp_path / "relay.yaml").write_text(release.config_text)
     run(BINARY, "check", "--config", tmp_path / "relay.yaml")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import helm_python as helm
 import pytest
 import yaml
-from chart import CHART, MANUAL, Release
+from chart import CHART, MANUAL, Release, annotations
 from support import DEPLOY
 from test_chart import EVERY_OPTION, ROUTES, values
 
@@ -80,7 +80,9 @@ def test_additions_land_where_they_belong() -> None:
         release.pod["serviceAccountName"]
         == release.one("ServiceAccount")["metadata"]["name"]
     )
-    assert [c["name"] for c in release.pod["containers"]] == ["relay", "tor"]
+    assert [c["name"] for c in release.pod["containers"]] == ["relay", "agent"]
+    [sidecar] = release.pod["initContainers"]
+    assert (sidecar["name"], sidecar["restartPolicy"]) == ("tor", "Always")
     assert (
         release.pod["volumes"][-1]["name"]
         == release.container["volumeMounts"][-1]["name"]
@@ -95,6 +97,58 @@ def test_additions_land_where_they_belong() -> None:
     )
     alerts = yaml.safe_load((DEPLOY / "monitoring" / "alerts.yaml").read_text())
     assert release.one("PrometheusRule")["spec"] == alerts
+
+
+def test_a_partial_setting_keeps_the_rest_of_its_defaults() -> None:
+    release = Release(EVERY_OPTION)
+    deployment = release.one("Deployment")
+    rolling = deployment["spec"]["strategy"]["rollingUpdate"]
+    assert rolling == {"maxSurge": "50%", "maxUnavailable": 0}
+    assert deployment["spec"]["minReadySeconds"] == 10
+    assert annotations(deployment) == EVERY_OPTION["deploymentAnnotations"]
+    assert release.pod["dnsConfig"] == EVERY_OPTION["dnsConfig"]
+    readiness = release.container["readinessProbe"]
+    assert (readiness["periodSeconds"], readiness["timeoutSeconds"]) == (5, 2)
+    assert release.container["livenessProbe"]["failureThreshold"] == 6
+
+
+def test_a_setting_that_excludes_a_default_replaces_it() -> None:
+    given = values(
+        strategy={"type": "Recreate"},
+        podDisruptionBudget={"minAvailable": 0},
+        service={"type": "NodePort", "externalTrafficPolicy": "Cluster"},
+    )
+    release = Release(given)
+    assert release.one("Deployment")["spec"]["strategy"] == {"type": "Recreate"}
+    budget = release.one("PodDisruptionBudget")["spec"]
+    assert set(budget) == {"minAvailable", "selector"}
+    assert release.one("Service")["spec"]["externalTrafficPolicy"] == "Cluster"
+
+
+@pytest.mark.parametrize(
+    "supplier",
+    [
+        {key: EVERY_OPTION[key]}
+        for key in [
+            "certificate",
+            "extraObjects",
+            "extraVolumeMounts",
+            "podAnnotations",
+        ]
+    ],
+)
+def test_an_upgrade_is_checked_unless_its_configs_inputs_may_come_later(
+    supplier: dict[str, Any],
+) -> None:
+    def is_checked(config: dict[str, Any], **others: Any) -> bool:
+        hooks = Release(values(config, **others), is_upgrade=True).hooks
+        return "pre-upgrade" in [annotations(hook)["helm.sh/hook"] for hook in hooks]
+
+    assert is_checked({}, **supplier)
+    assert not is_checked({}, upgradeCheck={"enabled": False})
+    for config in [{"discovery": {"ca_file": "/a"}}, {"workers": "${WORKERS}"}]:
+        assert is_checked(config)
+        assert not is_checked(config, **supplier)
 
 
 def test_names_can_be_overridden_and_openshift_can_choose_the_user() -> None:

@@ -30,7 +30,9 @@ def test_reused_values_give_what_a_new_install_does(
 ) -> None:
     folder = shutil.copytree(CHART, tmp_path / CHART.name)
     shutil.copy(stored, folder / "values.yaml")
-    assert Release(given, folder=folder).objects == Release(given).objects
+    reused = Release(given, folder=folder, is_upgrade=True)
+    fresh = Release(given, is_upgrade=True)
+    assert (reused.objects, reused.hooks) == (fresh.objects, fresh.hooks)
 
 
 def test_a_context_that_was_set_to_null_stays_empty() -> None:

@@ -1,5 +1,6 @@
 # The relay's own config file. Add `routes`, `discovery.purposes` or both.
-# The chart reads its ports, probes and grace period from here.
+# The chart reads its ports, probes and grace period from here. A change rolls the pods.
+# Whoever can read a pod can read this, so take secrets from `secrets` or `env`.
 config:
   # Without a CPU limit the relay would start a thread for each core of the node.
   workers: 2
@@ -29,6 +30,18 @@ imagePullSecrets: []
 # Each replica has its own gateway connections: more replicas, smaller crowds.
 replicaCount: 2
 
+# Default: a rolling update with maxUnavailable 0 and maxSurge 1.
+strategy: {}
+minReadySeconds: 0
+# Before an upgrade, a pod runs `oblivious-relay check` on the new config.
+upgradeCheck:
+  enabled: true
+
+# The probes' timing, such as periodSeconds and failureThreshold.
+# Default: every 2 s with a timeout of 2 s, and every 10 s with one of 5 s.
+readinessProbe: {}
+livenessProbe: {}
+
 # Names of existing Secrets. Each key appears as the file /run/secrets/NAME/KEY.
 secrets: []
 # Sources for ${VAR} in the config, in the form that a container takes.
@@ -47,8 +60,9 @@ certificate:
   issuerRef: {}
 
 service:
-  # LoadBalancer and NodePort get externalTrafficPolicy: Local, which keeps client addresses.
   type: ClusterIP
+  # For LoadBalancer and NodePort. With Cluster, all the clients of a node share one rate limit.
+  externalTrafficPolicy: Local
   # Default: 443 if the relay serves TLS, else 80.
   # port: 443
   # Also: nodePort, ipFamilyPolicy, ipFamilies, loadBalancerClass and loadBalancerSourceRanges.
@@ -79,6 +93,7 @@ ingress:
     nginx.ingress.kubernetes.io/proxy-next-upstream: "off"
     nginx.ingress.kubernetes.io/proxy-body-size: "0"
     # Unless you set proxy-read-timeout, it follows the slowest route.
+    # With a certificate, Traefik's router.tls is "true" unless you set it.
 
 autoscaling:
   enabled: false
@@ -90,6 +105,7 @@ autoscaling:
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
+  # Also: minAvailable, which replaces maxUnavailable, and unhealthyPodEvictionPolicy.
 
 networkPolicy:
   enabled: false
@@ -145,6 +161,10 @@ serviceAccount:
   automount: false
 serviceAccountName: ""
 
+# Containers that the relay depends on, such as Tor. They start before it and stop after it.
+# They need Kubernetes 1.29.
+sidecars: []
+# Containers that get their signal to stop together with the relay.
 extraContainers: []
 extraVolumes: []
 extraVolumeMounts: []
@@ -155,8 +175,11 @@ nameOverride: ""
 fullnameOverride: ""
 commonLabels: {}
 priorityClassName: ""
+deploymentAnnotations: {}
 podAnnotations: {}
 podLabels: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
+dnsPolicy: ""
+dnsConfig: {}

@@ -26,10 +26,17 @@
 {{- toYaml $config -}}
 {{- end -}}
 
-{{/* The settings that a running relay cannot reload. */}}
-{{- define "oblivious-relay.restartSettings" -}}
-{{- $config := include "oblivious-relay.config" . | fromYaml -}}
-{{- list $config.listen $config.admin $config.workers ($config.log).format ($config.limits).max_connections | toJson -}}
+{{/*
+Not empty if the config travels in an annotation of the pod, so that each pod keeps its own whatever
+becomes of an upgrade. A pod's annotations hold 256 KiB together, so a larger one needs a ConfigMap.
+*/}}
+{{- define "oblivious-relay.configIsInPod" -}}
+{{- if le (len (include "oblivious-relay.config" .)) 204800 }}yes{{ end -}}
+{{- end -}}
+
+{{/* Not empty if the operator's config reads a file or a variable. */}}
+{{- define "oblivious-relay.configHasInputs" -}}
+{{- if regexMatch `_file"|\$\{` (toJson .Values.config) }}yes{{ end -}}
 {{- end -}}
 
 {{/* The port of a listener. */}}

@@ -1,10 +1,25 @@
+{{- $name := include "oblivious-relay.name" . -}}
+{{- $data := dict -}}
+{{- if not (include "oblivious-relay.configIsInPod" .) -}}
+{{- $data = dict "relay.yaml" (include "oblivious-relay.config" .) -}}
+{{- else -}}
+{{- /* Pods that mount this ConfigMap, as an earlier chart's do, need it unchanged until they are gone. */ -}}
+{{- $live := lookup "apps/v1" "Deployment" .Release.Namespace $name -}}
+{{- $isMounted := ne (dig "status" "replicas" 0 $live | int) (dig "status" "updatedReplicas" 0 $live | int) -}}
+{{- range dig "spec" "template" "spec" "volumes" list $live -}}
+{{- $isMounted = or $isMounted (eq (dig "configMap" "name" "" .) $name) -}}
+{{- end -}}
+{{- $found := ternary (lookup "v1" "ConfigMap" .Release.Namespace $name) dict $isMounted -}}
+{{- $data = pick ($found.data | default dict) "relay.yaml" -}}
+{{- end -}}
+{{- with $data -}}
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: {{ include "oblivious-relay.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
+  name: {{ $name }}
+  namespace: {{ $.Release.Namespace | quote }}
   labels:
-    {{- include "oblivious-relay.labels" . | nindent 4 }}
+    {{- include "oblivious-relay.labels" $ | nindent 4 }}
 data:
-  relay.yaml: |
-    {{- include "oblivious-relay.config" . | nindent 4 }}
+  {{- toYaml . | nindent 2 }}
+{{- end }}

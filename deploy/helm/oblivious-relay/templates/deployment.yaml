@@ -1,4 +1,3 @@
-{{- $tlsSecret := include "oblivious-relay.mountedTlsSecret" . -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -6,15 +5,19 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "oblivious-relay.labels" . | nindent 4 }}
+  {{- with .Values.deploymentAnnotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 spec:
-  {{- if not .Values.autoscaling.enabled }}
-  replicas: {{ .Values.replicaCount }}
+  {{- with include "oblivious-relay.replicas" . }}
+  replicas: {{ . }}
+  {{- end }}
+  {{- with .Values.minReadySeconds }}
+  minReadySeconds: {{ . }}
   {{- end }}
   strategy:
-    type: RollingUpdate
-    rollingUpdate:
-      maxUnavailable: 0
-      maxSurge: 1
+    {{- include "oblivious-relay.strategy" . | nindent 4 }}
   selector:
     matchLabels:
       {{- include "oblivious-relay.selector" . | nindent 6 }}
@@ -23,23 +26,21 @@ spec:
       labels:
         {{- merge (include "oblivious-relay.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
       annotations:
-        {{- /* Other changes to the ConfigMap are reloaded in place. */}}
-        checksum/restart-settings: {{ include "oblivious-relay.restartSettings" . | sha256sum | quote }}
+        {{- include "oblivious-relay.configAnnotation" (list (include "oblivious-relay.config" .) .) | nindent 8 }}
         {{- with .Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
       automountServiceAccountToken: {{ (.Values.serviceAccount).automount | default false }}
-      {{- /* Service links would set OBLIVIOUS_RELAY_* variables, which is where the relay reads its flags. */}}
-      enableServiceLinks: false
       terminationGracePeriodSeconds: {{ include "oblivious-relay.gracePeriod" . }}
-      securityContext:
-        {{- include "oblivious-relay.securityContext" (list .Values "podSecurityContext") | nindent 8 }}
+      {{- include "oblivious-relay.podSettings" . | nindent 6 }}
+      {{- with include "oblivious-relay.sidecars" . }}
+      {{- . | nindent 6 }}
+      {{- end }}
       containers:
         - name: relay
-          image: {{ include "oblivious-relay.image" . | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
           args: [serve, --config, /etc/oblivious-relay/relay.yaml]
+          {{- include "oblivious-relay.containerSettings" . | nindent 10 }}
           ports:
             - name: public
               containerPort: {{ include "oblivious-relay.port" (first .Values.config.listen) }}
@@ -49,62 +50,22 @@ spec:
             httpGet:
               path: /readyz
               port: admin
-            periodSeconds: 2
-            timeoutSeconds: 2
+            {{- mergeOverwrite (dict "periodSeconds" 2 "timeoutSeconds" 2) (.Values.readinessProbe | default dict) | toYaml | nindent 12 }}
           livenessProbe:
             httpGet:
               path: /healthz
               port: admin
-            periodSeconds: 10
-            timeoutSeconds: 5
-          securityContext:
-            {{- include "oblivious-relay.securityContext" (list .Values "securityContext") | nindent 12 }}
-          {{- /* A config error then shows in `kubectl describe pod`. */}}
-          terminationMessagePolicy: FallbackToLogsOnError
-          {{- range $key, $value := pick .Values "env" "envFrom" "resources" }}
-          {{- if $value }}
-          {{- dict $key $value | toYaml | nindent 10 }}
-          {{- end }}
-          {{- end }}
-          volumeMounts:
-            - name: config
-              mountPath: /etc/oblivious-relay
-              readOnly: true
-            {{- if $tlsSecret }}
-            - name: tls
-              mountPath: /run/tls
-              readOnly: true
-            {{- end }}
-            {{- range $index, $name := .Values.secrets }}
-            - name: secret-{{ $index }}
-              mountPath: /run/secrets/{{ $name }}
-              readOnly: true
-            {{- end }}
-            {{- with .Values.extraVolumeMounts }}
+            {{- mergeOverwrite (dict "periodSeconds" 10 "timeoutSeconds" 5) (.Values.livenessProbe | default dict) | toYaml | nindent 12 }}
+          {{- with .Values.resources }}
+          resources:
             {{- toYaml . | nindent 12 }}
-            {{- end }}
+          {{- end }}
+          {{- include "oblivious-relay.containerInputs" . | nindent 10 }}
         {{- with .Values.extraContainers }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
       volumes:
-        - name: config
-          configMap:
-            name: {{ include "oblivious-relay.name" . }}
-        {{- if $tlsSecret }}
-        - name: tls
-          secret:
-            secretName: {{ $tlsSecret | quote }}
-            defaultMode: 0440
-        {{- end }}
-        {{- range $index, $name := .Values.secrets }}
-        - name: secret-{{ $index }}
-          secret:
-            secretName: {{ $name | quote }}
-            defaultMode: 0440
-        {{- end }}
-        {{- with .Values.extraVolumes }}
-        {{- toYaml . | nindent 8 }}
-        {{- end }}
+        {{- include "oblivious-relay.volumes" . | nindent 8 }}
       {{- if .Values.topologySpreadConstraints }}
       topologySpreadConstraints:
         {{- $ownPods := dict "matchLabels" (include "oblivious-relay.selector" . | fromYaml) }}
@@ -122,15 +83,10 @@ spec:
               {{- include "oblivious-relay.selector" $ | nindent 14 }}
         {{- end }}
       {{- end }}
-      {{- with include "oblivious-relay.imagePullSecrets" . }}
-      imagePullSecrets:
-        {{- trim . | nindent 8 }}
-      {{- end }}
       {{- with include "oblivious-relay.serviceAccountName" . }}
       serviceAccountName: {{ quote . }}
       {{- end }}
-      {{- range $key, $value := pick .Values "affinity" "nodeSelector" "priorityClassName" "tolerations" }}
-      {{- if $value }}
-      {{- dict $key $value | toYaml | nindent 6 }}
-      {{- end }}
+      {{- with .Values.affinity }}
+      affinity:
+        {{- toYaml . | nindent 8 }}
       {{- end }}

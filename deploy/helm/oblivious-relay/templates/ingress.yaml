@@ -9,10 +9,13 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "oblivious-relay.labels" . | nindent 4 }}
-  {{- with .Values.ingress.annotations }}
-  annotations:
-    {{- merge (deepCopy .) (dict "nginx.ingress.kubernetes.io/proxy-read-timeout" (include "oblivious-relay.proxyTimeout" $)) | toYaml | nindent 4 }}
+  {{- $derived := dict "nginx.ingress.kubernetes.io/proxy-read-timeout" (include "oblivious-relay.proxyTimeout" .) }}
+  {{- if include "oblivious-relay.tlsSecret" . }}
+  {{- /* Traefik would serve plain HTTP too. */}}
+  {{- $_ := set $derived "traefik.ingress.kubernetes.io/router.tls" "true" }}
   {{- end }}
+  annotations:
+    {{- merge (deepCopy (.Values.ingress.annotations | default dict)) $derived | toYaml | nindent 4 }}
 spec:
   {{- with .Values.ingress.className }}
   ingressClassName: {{ . | quote }}

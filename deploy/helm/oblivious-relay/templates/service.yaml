@@ -13,8 +13,8 @@ metadata:
 spec:
   type: {{ .Values.service.type }}
   {{- if ne .Values.service.type "ClusterIP" }}
-  {{- /* The default policy replaces each client's address with a node's. */}}
-  externalTrafficPolicy: Local
+  {{- /* Kubernetes' own default replaces each client's address with a node's. */}}
+  externalTrafficPolicy: {{ .Values.service.externalTrafficPolicy | default "Local" }}
   {{- end }}
   {{- with pick .Values.service "ipFamilyPolicy" "ipFamilies" "loadBalancerClass" "loadBalancerSourceRanges" }}
   {{- toYaml . | nindent 2 }}

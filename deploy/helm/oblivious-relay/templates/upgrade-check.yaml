@@ -1,0 +1,52 @@
+{{- /*
+Runs `check` before an upgrade changes anything, so that Helm shows the relay's own message. It must
+never refuse a good config. So it gets no file or variable unless the config reads one, and is left
+out if that one may come with the upgrade itself, or from a webhook. The rollout is safe without it.
+*/ -}}
+{{- $hasInputs := include "oblivious-relay.configHasInputs" . -}}
+{{- $mayComeLater := or .Values.extraObjects .Values.extraVolumeMounts .Values.podAnnotations .Values.certificate.enabled (not .Chart.IsRoot) -}}
+{{- $isWanted := and .Release.IsUpgrade (dig "enabled" true (.Values.upgradeCheck | default dict)) -}}
+{{- if and $isWanted (include "oblivious-relay.configIsInPod" .) (not (and $hasInputs $mayComeLater)) -}}
+{{- $volumes := include "oblivious-relay.volumes" . | fromYamlArray -}}
+apiVersion: v1
+kind: Pod
+metadata:
+  name: {{ include "oblivious-relay.name" . }}-check
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "oblivious-relay.hookPodLabels" . | nindent 4 }}
+  annotations:
+    helm.sh/hook: pre-upgrade
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+    helm.sh/hook-output-log-policy: hook-failed
+    linkerd.io/inject: disabled
+    {{- include "oblivious-relay.configAnnotation" (list (toYaml .Values.config) .) | nindent 4 }}
+spec:
+  automountServiceAccountToken: false
+  {{- if not (.Values.serviceAccount).create }}
+  {{- with include "oblivious-relay.serviceAccountName" . }}
+  serviceAccountName: {{ quote . }}
+  {{- end }}
+  {{- end }}
+  {{- include "oblivious-relay.hookPodSettings" . | nindent 2 }}
+  containers:
+    - name: check
+      args: [check, --config, /etc/oblivious-relay/relay.yaml]
+      {{- include "oblivious-relay.containerSettings" . | nindent 6 }}
+      {{- include "oblivious-relay.hookResources" . | nindent 6 }}
+      {{- if $hasInputs }}
+      {{- include "oblivious-relay.containerInputs" . | nindent 6 }}
+      {{- else }}
+      volumeMounts: [{ name: config, mountPath: /etc/oblivious-relay, readOnly: true }]
+      {{- end }}
+  volumes:
+    - {{ first $volumes | toJson }}
+    {{- if $hasInputs }}
+    {{- range rest $volumes }}
+    {{- if .secret }}
+    {{- /* The relay names a missing file, where the pod would wait for it. */}}
+    - {{ set (deepCopy .) "secret" (merge (dict "optional" true) .secret) | toJson }}
+    {{- end }}
+    {{- end }}
+    {{- end }}
+{{- end }}
