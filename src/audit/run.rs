@@ -152,6 +152,8 @@ async fn check_resumption(client: &Client, report: &mut impl FnMut(Check)) {
         finding: answers::resumption(client).await,
         fix: "turn off session tickets and the session cache where TLS ends. In a shared nginx, \
               do that in the port's default server, whose cache serves every site; a Caddyfile \
-              cannot do it. See the manual's page \"Sharing a server\" (docs/sharing.md)",
+              cannot do it. See the manual's page \"Sharing a server\" (docs/sharing.md). In \
+              Traefik, set disableSessionTickets in the default TLS options, and follow the rest \
+              of its recipe on the page \"Kubernetes\" (docs/kubernetes.md)",
     });
 }
