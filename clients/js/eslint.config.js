@@ -17,6 +17,12 @@ export default defineConfig(
     },
   },
   {
+    // The wallets of the repository's other tests, for Node and for browsers.
+    files: ["tests/**/*.{js,mjs}"],
+    extends: [js.configs.recommended],
+    rules: { "no-undef": "off", "no-unused-vars": ["error", { varsIgnorePattern: "^_" }] },
+  },
+  {
     // Every request leaves through http.ts, which keeps cookies, referrers and redirects out.
     files: ["src/**"],
     ignores: ["src/http.ts"],
