@@ -11,7 +11,7 @@ use std::{
 use clap::Args;
 use tokio::{
     net::TcpListener,
-    signal::unix::{Signal, SignalKind, signal},
+    signal::unix::{Signal, SignalKind},
     time::sleep,
 };
 use tracing::level_filters::LevelFilter;
@@ -165,18 +165,15 @@ async fn bind(
 }
 
 struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
+    stop: server::StopSignals,
     hangup: Signal,
 }
 
 impl Signals {
     fn listen() -> Result<Self, String> {
-        let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
         Ok(Self {
-            terminate: listen(SignalKind::terminate())?,
-            interrupt: listen(SignalKind::interrupt())?,
-            hangup: listen(SignalKind::hangup())?,
+            stop: server::StopSignals::listen()?,
+            hangup: server::listen_for(SignalKind::hangup())?,
         })
     }
 
@@ -192,8 +189,7 @@ impl Signals {
     async fn next_stop(&mut self) {
         loop {
             tokio::select! {
-                _ = self.terminate.recv() => return,
-                _ = self.interrupt.recv() => return,
+                () = self.stop.next() => return,
                 _ = self.hangup.recv() => tracing::info!("SIGHUP; there is nothing to reload"),
             }
         }

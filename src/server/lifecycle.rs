@@ -18,7 +18,7 @@ use std::{
 use sd_notify::NotifyState;
 use tokio::{
     runtime::{Builder, Runtime},
-    signal::unix::{Signal, SignalKind, signal},
+    signal::unix::SignalKind,
     time::{Interval, MissedTickBehavior, interval, sleep, timeout},
 };
 
@@ -30,6 +30,7 @@ use super::{
     listener::Listener,
     monitored::MonitoredRelay,
     reload::Reloader,
+    signals::{StopSignals, listen_for},
     state::{SUCCESSORS_WARM_UP_TIME, WARM_UP_TIME},
 };
 use crate::{
@@ -53,11 +54,6 @@ pub struct Running {
     descriptors: Descriptors,
 }
 
-struct StopSignals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
 pub fn runtime(workers: usize) -> Result<Runtime, String> {
     Builder::new_multi_thread()
         .worker_threads(workers)
@@ -68,10 +64,7 @@ pub fn runtime(workers: usize) -> Result<Runtime, String> {
 
 impl Running {
     pub async fn start(config: Config, file: Option<ConfigFile>) -> Result<Self, String> {
-        let mut stop_signals = StopSignals {
-            terminate: listen_for(SignalKind::terminate())?,
-            interrupt: listen_for(SignalKind::interrupt())?,
-        };
+        let mut stop_signals = StopSignals::listen()?;
         let hangups = listen_for(SignalKind::hangup())?;
         configure_process();
 
@@ -167,19 +160,6 @@ impl Running {
         drain(&server, server.active.load_full().settings.drain).await;
         give_up_the_rest(&server).await;
     }
-}
-
-impl StopSignals {
-    async fn next(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-        }
-    }
-}
-
-fn listen_for(kind: SignalKind) -> Result<Signal, String> {
-    signal(kind).map_err(|error| format!("cannot handle signals: {error}"))
 }
 
 fn configure_process() {

@@ -18,6 +18,7 @@ mod listener;
 mod monitored;
 mod reload;
 mod request;
+mod signals;
 mod state;
 mod tls;
 mod wake_flag;
@@ -32,4 +33,5 @@ pub use {
     bind::{Role, bind_plain, take_or_bind_plain},
     hand_over::{Attempt, Descriptors, LAST_PROBES},
     listener::accept_with_retry,
+    signals::{StopSignals, listen_for},
 };

@@ -149,6 +149,12 @@ async fn unfinished_uploads_make_room_and_a_payment_at_the_mint_keeps_its_own() 
 
 #[tokio::test]
 async fn signals_cost_neither_the_info_nor_a_payment_and_a_successor_starts_at_once() {
+    for stop in [Signal::TERM, Signal::QUIT] {
+        stop_during_a_payment(stop).await;
+    }
+}
+
+async fn stop_during_a_payment(stop: Signal) {
     let (mint, mut calls) = slow_mint().await;
     let mut first = start_gateway(Folder::new(), &mint.origin(), "--admin 127.0.0.1:0").await;
     let published = keys(&first).await;
@@ -157,9 +163,10 @@ async fn signals_cost_neither_the_info_nor_a_payment_and_a_successor_starts_at_o
     let melt = relay.start(post(WELL_KNOWN, sealed.clone())).await;
     let at_the_mint = soon(calls.recv()).await.unwrap();
 
+    first.signal(Signal::USR1);
     first.signal(Signal::HUP);
     first.logs("SIGHUP").await;
-    first.signal(Signal::TERM);
+    first.signal(stop);
     first.logs("shutting down").await;
     assert_eq!(first.ask(get("/v1/info")).await.status, 200);
     assert_eq!(first.ask(swap(&published, HONEST_RELAY)).await.status, 503);

@@ -1,4 +1,4 @@
-//! SIGTERM and SIGINT.
+//! The signals that stop a relay.
 
 use tokio::net::{TcpStream, UnixDatagram};
 
@@ -7,7 +7,7 @@ use crate::support::*;
 #[tokio::test]
 async fn the_drain_finishes_what_is_in_flight_and_waits_for_nothing_else() {
     for (wire, signal) in
-        Wire::CLIENTS.into_iter().zip([Signal::TERM, Signal::INT].into_iter().cycle())
+        Wire::CLIENTS.into_iter().zip([Signal::TERM, Signal::INT, Signal::QUIT].into_iter().cycle())
     {
         let (gateway, mut calls) = Gateway::manual(Wire::Http2Tls).await;
         let mut relay =
@@ -23,6 +23,7 @@ async fn the_drain_finishes_what_is_in_flight_and_waits_for_nothing_else() {
         let started = client.start(post("/", "x")).await;
         let call = calls.next().await;
 
+        relay.signal(Signal::USR1);
         relay.signal(signal);
         relay.logs_times("no longer accepting", 2).await;
         assert!(TcpStream::connect(relay.address(wire)).await.is_err());

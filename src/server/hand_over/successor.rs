@@ -16,7 +16,7 @@ use sd_notify::NotifyState;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     process::Command,
-    signal::unix::{Signal, SignalKind, signal},
+    signal::unix::{Signal, SignalKind},
     time::timeout,
 };
 
@@ -24,6 +24,7 @@ use super::{
     Descriptors, SUCCESSOR_VARIABLE,
     channel::{self, GO_AHEAD, READY},
 };
+use crate::server::signals::listen_for;
 
 /// How long a process stays, at least, after it has handed over. That lets it answer the probes
 /// that its admin port had just accepted.
@@ -54,8 +55,7 @@ struct Successor {
 
 impl Upgrades {
     pub fn listen() -> Result<Self, String> {
-        let signals = signal(SignalKind::user_defined2())
-            .map_err(|error| format!("cannot handle signals: {error}"))?;
+        let signals = listen_for(SignalKind::user_defined2())?;
         Ok(Self { signals, binary: started_as().unwrap_or_default(), failures: 0 })
     }
 
