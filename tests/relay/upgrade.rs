@@ -296,6 +296,19 @@ async fn the_binary_is_found_again_however_it_was_started() {
 }
 
 #[tokio::test]
+async fn a_hand_over_to_the_same_binary_gets_a_warning() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    for is_replaced in [false, true] {
+        let relay = Relay::installed(&config(&gateway, "")).await;
+        if is_replaced {
+            relay.folder.install_script(r#"exec "$REAL" "$@""#).await;
+        }
+        let _successor = relay.upgrade().await;
+        assert_eq!(relay.log().contains("the binary that already runs"), !is_replaced);
+    }
+}
+
+#[tokio::test]
 async fn a_binary_that_was_replaced_as_it_started_is_found_again() {
     let gateway = Gateway::echo(Wire::Http1).await;
     let folder = Folder::new().with("relay.yaml", completed(&config(&gateway, "")));

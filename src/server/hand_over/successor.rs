@@ -5,7 +5,10 @@ use std::{
     env,
     ffi::OsString,
     fs, io,
-    os::{fd::OwnedFd, unix::net::UnixStream},
+    os::{
+        fd::OwnedFd,
+        unix::{fs::MetadataExt, net::UnixStream},
+    },
     path::{self, Path, PathBuf},
     process::{self, Stdio},
     time::Duration,
@@ -123,6 +126,13 @@ async fn hand_over(binary: &Path, descriptors: &Descriptors) -> Result<(), Strin
                     too; replace the container instead"
             .into());
     }
+    if is_running(binary) {
+        tracing::warn!(
+            binary = %binary.display(),
+            "this is the binary that already runs, so only the settings will be new; to upgrade, \
+             replace this file, or restart by a full path that leads through the link you turn"
+        );
+    }
     let mut successor = Successor::start(binary, descriptors)
         .await
         .map_err(|error| format!("cannot start {}: {error}", binary.display()))?;
@@ -137,6 +147,13 @@ async fn hand_over(binary: &Path, descriptors: &Descriptors) -> Result<(), Strin
     let _ = sd_notify::notify(&states);
     tracing::info!(pid, "handed over");
     Ok(())
+}
+
+fn is_running(binary: &Path) -> bool {
+    match (fs::metadata(binary), fs::metadata("/proc/self/exe")) {
+        (Ok(next), Ok(own)) => next.dev() == own.dev() && next.ino() == own.ino(),
+        _ => false,
+    }
 }
 
 impl Successor {
