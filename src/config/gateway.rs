@@ -77,6 +77,12 @@ pub fn transport(route: &Node, inherited: &Transport) -> Transport {
     if let Some(expired) = identity.as_ref().and_then(Identity::expired) {
         tls.get("cert_file").warn(format!("{expired}, so this route fails; renew it"));
     }
+    if identity.as_ref().is_some_and(|identity| !identity.is_for_clients) {
+        tls.get("cert_file").warn(
+            "the certificate's extended key usage lacks clientAuth, so most gateways refuse it; \
+             public CAs no longer issue that, so ask the gateway's operator for a certificate",
+        );
+    }
     let extra_roots = tls_files::roots(&tls.get("ca_file")).unwrap_or_default();
     Transport {
         tls: ClientTls { extra_roots, identity },

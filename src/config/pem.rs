@@ -29,6 +29,8 @@ pub struct Identity {
     pub certified: Arc<CertifiedKey>,
     pub not_before: SystemTime,
     pub not_after: SystemTime,
+    /// False if it lists its uses, and `clientAuth` is not among them.
+    pub is_for_clients: bool,
 }
 
 impl Identity {
@@ -52,8 +54,12 @@ impl Identity {
         }
         let not_before = system_time(leaf.validity().not_before);
         let not_after = system_time(leaf.validity().not_after);
+        let is_for_clients = match leaf.extended_key_usage() {
+            Ok(Some(usage)) => usage.value.client_auth,
+            _ => true,
+        };
         let certified = CertifiedKey::from_der(chain, key, &CRYPTO).map_err(explain_unusable)?;
-        Ok(Self { certified: Arc::new(certified), not_before, not_after })
+        Ok(Self { certified: Arc::new(certified), not_before, not_after, is_for_clients })
     }
 
     /// What to tell the operator, if the certificate has expired.

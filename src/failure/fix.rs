@@ -80,8 +80,8 @@ impl UpstreamError {
                 "renew the route's tls.cert_file; the relay reloads it by itself"
             }
             Self::TlsAlert => {
-                "check the host name; if a client certificate is required, set tls.cert_file and \
-                 tls.key_file"
+                "check the host name; if the server wants a client certificate, the one in \
+                 tls.cert_file must be from a CA that it trusts, and allow clientAuth"
             }
             Self::Http1Required => {
                 "set `http_version: \"1.1\"` on the route, so that no request is lost to this \

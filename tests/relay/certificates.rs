@@ -104,3 +104,21 @@ async fn an_expired_certificate_of_our_own_fails_only_its_part() {
     relay.reload(&format!("{}\n{listen}", routes("/b"))).await;
     relay.client(Wire::Http1Tls).await.ask(post("/b", "x")).await.is_ok("x");
 }
+
+#[tokio::test]
+async fn check_warns_of_a_client_certificate_that_is_only_for_servers() {
+    use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
+    let route = "gateway: 'https://127.0.0.1:1/', tls: {cert_file: own.pem, key_file: own-key.pem}";
+    for (usages, is_warned) in
+        [(vec![ServerAuth], true), (vec![ServerAuth, ClientAuth], false), (vec![], false)]
+    {
+        let key = KeyPair::generate().unwrap();
+        let mut parameters = rcgen::CertificateParams::new(["relay.test".into()]).unwrap();
+        parameters.extended_key_usages = usages;
+        let certificate = parameters.signed_by(&key, &CA).unwrap().pem();
+        let folder =
+            Folder::new().with("own.pem", certificate).with("own-key.pem", key.serialize_pem());
+        let checked = folder.check(format!("routes: [{{{route}}}]")).await;
+        assert_eq!(checked.expect(0, &[]).text.contains("lacks clientAuth"), is_warned);
+    }
+}
