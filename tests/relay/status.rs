@@ -390,3 +390,24 @@ async fn a_gateway_is_unhealthy_for_its_mint_or_its_disk_and_not_for_junk() {
     }
     status(&unwritable, "").await.expect(1, &["journal: 3 journal_unwritable", "--state-dir"]);
 }
+
+#[tokio::test]
+async fn quiet_prints_only_problems_and_needs_no_environment() {
+    let gateway = gateway_answering((502, &[], 0)).await;
+    let relay = Relay::before(&gateway, "").await;
+    let unattended = async |flags: &[&str]| {
+        let mut command = relay.folder.command(BINARY);
+        command.env_clear().env("SSL_CERT_FILE", "absent").env("ALL_PROXY", "http://127.0.0.1:1");
+        command.args(["status", "--quiet", "--admin", &admin_address(&relay)]).args(flags);
+        Finished::of(command).await
+    };
+    for flags in [&[][..], &["--json"]] {
+        assert_eq!(unattended(flags).await.expect(0, &[]).text, "");
+    }
+    send(&relay, "/", "x", 3).await;
+    summary_after(&relay, 3).await;
+    let printed = unattended(&[]).await;
+    printed.expect(1, &["NOT HEALTHY", "gateway_unavailable", "fix: "]);
+    assert!(!printed.text.contains("REQUESTS"), "{}", printed.text);
+    unattended(&["--json"]).await.expect(1, &["\"problems\""]);
+}

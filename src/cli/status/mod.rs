@@ -39,6 +39,9 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Print only problems, and nothing if it is healthy; for cron
+    #[arg(long)]
+    quiet: bool,
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
@@ -56,12 +59,18 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
         Err(problem) => return Err(Error::Runtime(problem)),
     };
     let summary = Summary::new(&pages, SystemTime::now());
+    let is_healthy = summary.problems.is_empty();
+    if arguments.quiet && is_healthy {
+        return Ok(());
+    }
     if arguments.json {
         say(json::render(&summary));
+    } else if arguments.quiet {
+        say(screen::render_problems(&summary));
     } else {
         say(screen::render(&summary));
     }
-    if summary.problems.is_empty() { Ok(()) } else { Err(Error::Exit(1)) }
+    if is_healthy { Ok(()) } else { Err(Error::Exit(1)) }
 }
 
 fn admin_origin(address: &str) -> Result<Origin, Mistakes> {

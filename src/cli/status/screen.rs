@@ -25,6 +25,12 @@ pub fn render(summary: &Summary) -> String {
     shown.map(|lines| lines.join("\n")).collect::<Vec<_>>().join("\n\n")
 }
 
+/// What makes it unhealthy, with the causes and fixes of the routes that are failing.
+pub fn render_problems(summary: &Summary) -> String {
+    let failing: Vec<&Route> = summary.routes.iter().filter(|route| route.is_failing).collect();
+    [problems(summary), failures(&failing)].concat().join("\n")
+}
+
 fn headline(summary: &Summary) -> String {
     let name = format!("oblivious-relay {}, running as a {}", summary.version, summary.role());
     match summary.uptime_seconds {
@@ -137,9 +143,14 @@ fn verdict(summary: &Summary) -> Vec<String> {
     if summary.problems.is_empty() {
         lines.push("Healthy.".into());
     } else {
-        lines.push("NOT HEALTHY".into());
-        lines.extend(shortened(summary.problems.iter().map(|problem| format!("  {problem}."))));
+        lines.extend(problems(summary));
     }
+    lines
+}
+
+fn problems(summary: &Summary) -> Vec<String> {
+    let mut lines = vec!["NOT HEALTHY".to_owned()];
+    lines.extend(shortened(summary.problems.iter().map(|problem| format!("  {problem}."))));
     lines
 }
 
