@@ -8,7 +8,7 @@ use std::{
 use rustls::pki_types::CertificateDer;
 
 use crate::{
-    config::{self, Mistakes},
+    config::{self, Mistakes, Socks},
     wire::url::Url,
 };
 
@@ -25,6 +25,20 @@ pub fn direct_url(flag: &str, text: &str) -> Result<Url, Mistakes> {
         return Err(Mistakes::in_flag(flag, why));
     }
     Ok(url)
+}
+
+/// A URL that is dialled through the command's `--proxy`, if it has one.
+pub fn reachable_url(flag: &str, text: &str, proxy: Option<&Socks>) -> Result<Url, Mistakes> {
+    let url = url(flag, text)?;
+    if proxy.is_none() && url.origin.host.is_onion() {
+        let why = "an onion address needs Tor; add --proxy socks5h://127.0.0.1:9050";
+        return Err(Mistakes::in_flag(flag, why));
+    }
+    Ok(url)
+}
+
+pub fn proxy(text: Option<&str>) -> Result<Option<Socks>, Mistakes> {
+    text.map(config::socks).transpose().map_err(|why| Mistakes::in_flag("--proxy", why))
 }
 
 pub fn extra_roots(ca_file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, Mistakes> {

@@ -1,6 +1,6 @@
 //! `probe`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use clap::Args;
@@ -8,22 +8,22 @@ use http::{
     HeaderMap, HeaderValue, Method, Response,
     header::{ACCEPT, CONTENT_TYPE},
 };
-use rustls::pki_types::CertificateDer;
 use serde_json::{Value, json};
 
 use super::{
-    Error, flags, probe_wrap,
+    Error, flags,
+    probe_wrap::{self, Wallet},
     report::{Output, Problem, Report},
 };
 use crate::{
-    config::Mistakes,
+    config::{ClientTls, Mistakes, Transport},
     ends::{
         date, message,
         printable::printable,
         sealing::{PublicKey, ResponseOpener},
         wrap,
     },
-    failure::UpstreamError,
+    failure::{Failure, UpstreamError},
     gateway::{KEYS_TYPE, key_configs},
     relay::{
         headers::{RESPONSE_TYPE, WHOLE_TYPE},
@@ -42,13 +42,13 @@ const NAME_KEYS: &str = "name the gateway's keys with --keys";
 
 const EXAMPLES: &str = "\
 Examples:
-  oblivious-relay probe https://relay.example/mint-a --target https://mint-a.example/v1/info
+  oblivious-relay probe https://relay.example --target https://mint-a.example/v1/info
   oblivious-relay probe https://relay.example/https://gw.example/ --target https://a.example/";
 
 #[derive(Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Arguments {
-    /// The relay's URL for one gateway
+    /// The relay's URL as wallets have it, or its URL for one gateway
     relay_url: String,
     /// What to GET, inside the encryption
     #[arg(long, value_name = "URL")]
@@ -59,6 +59,9 @@ pub struct Arguments {
     /// Extra root certificates
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
+    /// Make every connection through this proxy, such as Tor's socks5h://127.0.0.1:9050
+    #[arg(long, value_name = "SOCKS_URL")]
+    proxy: Option<String>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -66,7 +69,10 @@ pub struct Arguments {
 
 struct Probe {
     connector: Connector,
-    extra_roots: Vec<CertificateDer<'static>>,
+    has_proxy: bool,
+    /// None if the target is no Cashu mint.
+    wallet: Option<Wallet>,
+    /// Where the sealed request goes.
     relay: Url,
     target: Url,
     /// Where the keys are; None to ask the relay.
@@ -77,15 +83,15 @@ struct Probe {
 type SealedRequest = (Vec<u8>, ResponseOpener);
 
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let probe = Probe::new(&arguments)?;
+    let mut probe = Probe::new(&arguments)?;
     let mut report = Report::new(if arguments.json { Output::Json } else { Output::Text });
     let mut answer = Value::Null;
     let mut wrap_tested = false;
     if let Some(opened) = probe.exchange(&mut report).await {
         report.passes("target", async { probe.target_verdict(&opened) }).await;
-        wrap_tested =
-            probe_wrap::run(&probe.relay, &probe.target, probe.extra_roots.clone(), &mut report)
-                .await;
+        if let Some(wallet) = &probe.wallet {
+            wrap_tested = probe_wrap::run(wallet, &probe.relay.origin, &mut report).await;
+        }
         let body = String::from_utf8_lossy(opened.body());
         report.print(&format!("\n{body}"));
         answer = json!({ "status": opened.status().as_u16(), "body": body });
@@ -95,19 +101,27 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
 
 impl Probe {
     fn new(arguments: &Arguments) -> Result<Self, Mistakes> {
-        let keys = arguments.keys.as_deref().map(|text| flags::direct_url("--keys", text));
+        let proxy = flags::proxy(arguments.proxy.as_deref())?;
+        let reachable = |flag, text| flags::reachable_url(flag, text, proxy.as_ref());
+        let relay = reachable("RELAY_URL", &arguments.relay_url)?;
+        let keys = arguments.keys.as_deref().map(|text| reachable("--keys", text)).transpose()?;
+        let target = flags::url("--target", &arguments.target)?;
         let extra_roots = flags::extra_roots(arguments.ca_file.as_deref())?;
-        Ok(Self {
-            relay: flags::direct_url("RELAY_URL", &arguments.relay_url)?,
-            target: flags::url("--target", &arguments.target)?,
-            keys: keys.transpose()?,
-            connector: Connector::trusting(&Pools::new(), extra_roots.clone()),
-            extra_roots,
-        })
+
+        let has_proxy = proxy.is_some();
+        let tls = ClientTls { extra_roots, identity: None };
+        let mut transport = Transport { tls, proxy, ..Transport::default() };
+        if has_proxy {
+            // Tor takes a while to build a circuit.
+            transport.connect_timeout = TIME_LIMIT;
+        }
+        let wallet = Wallet::new(&relay, &target, &transport);
+        let connector = Connector::new(&Pools::new(), Arc::new(transport));
+        Ok(Self { connector, has_proxy, wallet, relay, target, keys })
     }
 
     /// Sends one sealed GET, a step at a time, and gives its answer.
-    async fn exchange(&self, report: &mut Report) -> Option<Response<Bytes>> {
+    async fn exchange(&mut self, report: &mut Report) -> Option<Response<Bytes>> {
         let key = report.step("keys", self.fetch_keys()).await?;
         let (sealed, opener) = report.step("encrypt", async { self.seal(&key) }).await?;
         let answer = report.step("relay", self.post(sealed)).await?;
@@ -140,7 +154,34 @@ impl Probe {
         Ok(detail)
     }
 
-    async fn fetch_keys(&self) -> Result<(PublicKey, String), Problem> {
+    /// A wallet appends its mint's origin to the relay's URL. That form is used if it leads to
+    /// keys, or if the URL leads nowhere without it. A gateway may answer for its own mint whatever
+    /// the target names, so a route that the relay says is another mint's is not probed.
+    async fn choose_route(&mut self) -> Result<(), Problem> {
+        let Some(wallet) = &self.wallet else { return Ok(()) };
+        if wallet_url::split(self.relay.path()).is_ok() {
+            return Ok(());
+        }
+        let given = self.get_keys(&self.relay).await?;
+        let url = wallet.relay.locate(&wallet.mint).await?;
+        let answer = self.get_keys(&url).await?;
+        if is_refusal(&answer, Failure::OtherMint) {
+            return Err(Problem::new(
+                format!("{} leads to another mint than {}", self.relay, self.target.origin),
+                "write --target with the mint's URL as its route has it, or add a route for it",
+            ));
+        }
+        let has_keys = answer.status.is_success() && key_configs::read(&answer.body).is_some();
+        if has_keys || is_refusal(&given, Failure::NoRoute) {
+            self.relay = url;
+        }
+        Ok(())
+    }
+
+    async fn fetch_keys(&mut self) -> Result<(PublicKey, String), Problem> {
+        if self.keys.is_none() {
+            self.choose_route().await?;
+        }
         let mut url = self.keys.clone().unwrap_or(self.relay.clone());
         let mut answer = self.get_keys(&url).await?;
         // Other relays serve no keys, and a wallet then asks the gateway itself.
@@ -166,7 +207,7 @@ impl Probe {
             Ok((_, named)) => named,
             Err(_) => self.target.origin.clone(),
         };
-        if origin.host.is_onion() {
+        if origin.host.is_onion() && !self.has_proxy {
             return Err(Problem::new(
                 "the relay serves no keys here, for an onion gateway",
                 NAME_KEYS,
@@ -244,6 +285,11 @@ fn open(opener: &ResponseOpener, sealed: &[u8]) -> Result<(Response<Bytes>, Stri
     Ok((opened, "the answer is authentic".into()))
 }
 
+fn is_refusal(answer: &BufferedResponse, failure: Failure) -> bool {
+    let document: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+    document["detail"] == failure.to_string()
+}
+
 /// A relay marks its own answers with `Proxy-Status`.
 fn relay_problem(answer: &BufferedResponse) -> Option<Problem> {
     let status = answer.headers.get("proxy-status")?.to_str().ok()?;
@@ -258,11 +304,7 @@ fn relay_problem(answer: &BufferedResponse) -> Option<Problem> {
             "the relay does not serve this gateway; add a route for it, or have it opt in to \
              discovery"
         }
-        404 | 405 => {
-            "check the host and path of RELAY_URL against the relay's routes; at a relay with \
-             several, you may add the gateway's origin, as in \
-             https://relay.example/https://mint.example/"
-        }
+        404 | 405 => "check the host and path of RELAY_URL against the relay's routes",
         429 | 503 => "the relay is at a limit; wait, or raise the limit",
         500.. => {
             "the hop from relay to gateway is broken; run `oblivious-relay check --online` on the \

@@ -1,34 +1,47 @@
 //! The steps of `probe` that show whether `wrap` can use this relay for a mint.
 
-use rustls::pki_types::CertificateDer;
+use std::sync::Arc;
 
 use super::report::{Problem, Report};
 use crate::{
+    config::Transport,
     ends::{
         gateway::api_path::{Api, ApiPath},
         wrap::{Identities, OwnView, Relay, Trouble, TroubleKind, Verifier, mint_of},
     },
     relay::wallet_url,
-    wire::url::Url,
+    wire::url::{Origin, Url},
 };
 
-/// Verifies the mint of `target` as a first run of `wrap` would. It gives whether those steps
-/// were taken, since most targets and routes are not for `wrap`.
-pub async fn run(
-    relay: &Url,
-    target: &Url,
-    extra_roots: Vec<CertificateDer<'static>>,
-    report: &mut Report,
-) -> bool {
-    let is_cashu = ApiPath::parse(target.path()).is_some_and(|path| Api::default().has(&path));
-    let (true, Some(mint)) = (is_cashu, mint_of(target)) else { return false };
-    if !relay.origin.https && !relay.origin.host.is_loopback() {
+/// The relay as `wrap` would use it, and the mint that is probed.
+pub struct Wallet {
+    pub relay: Arc<Relay>,
+    pub mint: Url,
+}
+
+impl Wallet {
+    /// None if `target` is no call to a Cashu mint.
+    pub fn new(relay: &Url, target: &Url, transport: &Transport) -> Option<Self> {
+        if !Api::default().has(&ApiPath::parse(target.path())?) {
+            return None;
+        }
+        let extra_roots = transport.tls.extra_roots.clone();
+        let relay = Relay::new(as_given_to_wrap(relay), extra_roots, transport.proxy.clone());
+        Some(Self { relay: relay.ok()?, mint: mint_of(target)? })
+    }
+}
+
+/// Verifies the mint as a first run of `wrap` would. It gives whether those steps were taken, since
+/// many routes are not for `wrap`.
+pub async fn run(wallet: &Wallet, relay_origin: &Origin, report: &mut Report) -> bool {
+    let Wallet { relay, mint } = wallet;
+    let Origin { https, host, .. } = relay_origin;
+    if !https && !host.is_loopback() && !host.is_onion() {
         report.print("note: wrap was not tested; it needs the relay's https:// URL");
         return false;
     }
-    let Ok(relay) = Relay::new(as_given_to_wrap(relay), extra_roots, None) else { return false };
     let verifier = Verifier::new(relay.clone(), Identities::none());
-    let claim = verifier.claim(&mint).await;
+    let claim = verifier.claim(mint).await;
     let is_for_wrap = match &claim {
         Ok(claim) => claim.offers_ohttp(),
         Err(trouble) => trouble.kind != TroubleKind::NotServed,
@@ -39,7 +52,7 @@ pub async fn run(
     }
 
     let tunnelling = async {
-        let own = OwnView::fetch(&relay, &mint).await?;
+        let own = OwnView::fetch(relay, mint).await?;
         Ok((own, "the mint's info came through a key tunnel".to_owned()))
     };
     let Some(own) = report.step("tunnel", tunnelling).await else { return true };

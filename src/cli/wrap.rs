@@ -10,7 +10,7 @@ use clap::Args;
 
 use super::{Error, block_on, flags};
 use crate::{
-    config::{self, Mistakes},
+    config::Mistakes,
     ends::wrap::{self, Confinement, Settings},
     wire::url::Origin,
 };
@@ -81,13 +81,8 @@ pub fn run_companion(arguments: &CompanionArguments) -> Result<(), Error> {
 }
 
 fn check_route_to_relay(relay: &str, proxy: Option<&str>) -> Result<(), Mistakes> {
-    let Origin { https, host, .. } = flags::url("--relay", relay)?.origin;
-    if let Some(proxy) = proxy {
-        config::socks(proxy).map_err(|why| Mistakes::in_flag("--proxy", why))?;
-    } else if host.is_onion() {
-        let why = "an onion address needs Tor; add --proxy socks5h://127.0.0.1:9050";
-        return Err(Mistakes::in_flag("--relay", why));
-    }
+    let proxy = flags::proxy(proxy)?;
+    let Origin { https, host, .. } = flags::reachable_url("--relay", relay, proxy.as_ref())?.origin;
     if !https && !host.is_loopback() && !host.is_onion() {
         let why = "http:// would show others which mints you use; write https://";
         return Err(Mistakes::in_flag("--relay", why));

@@ -53,6 +53,10 @@ impl Failure {
                 label: "not_allowed",
                 title: "This relay does not serve that gateway",
             },
+            Self::OtherMint => Description {
+                title: "This URL of the relay leads to another mint",
+                ..Self::NotAllowed.describe()
+            },
             Self::NotOptedIn => Description {
                 status: StatusCode::FORBIDDEN,
                 proxy_error: "http_request_denied",

@@ -18,14 +18,21 @@ pub enum Failure {
     RequestCut,
     Http10OverUnixSocket,
     NotAllowed,
+    /// Not allowed, at the URL of a route that leads to a mint.
+    OtherMint,
     NotOptedIn,
     NoRoute,
     NoStatement,
-    WrongMethod { allow: &'static str },
+    WrongMethod {
+        allow: &'static str,
+    },
     ClientStalled,
     RequestTooLarge,
     WrongType,
-    RateLimited { limit: RateScope, wait: Duration },
+    RateLimited {
+        limit: RateScope,
+        wait: Duration,
+    },
     ClientInFlightLimit,
     HeadTooLarge,
 

@@ -124,6 +124,10 @@ impl Route {
         }
     }
 
+    pub fn leads_to_a_mint(&self) -> bool {
+        self.gateway().is_some_and(|gateway| matches!(gateway.settings.location, Location::Mint(_)))
+    }
+
     pub fn gateway_url(&self) -> Option<Url> {
         self.gateway()?.url()
     }

@@ -147,12 +147,16 @@ impl RouteTable {
         let at_path = self.by_path(host, path);
         let matching =
             at_path.filter(|route| route.leads_to(origin) || route.is_written_for(origin));
+        let refusal = match at_path {
+            Some(route) if route.leads_to_a_mint() => Failure::OtherMint,
+            _ => Failure::NotAllowed,
+        };
         // A path names one route, and the origin can only confirm it.
         if !path.is_empty() {
             if at_path.is_none() {
                 return Err(Failure::NoRoute);
             }
-            return matching.ok_or(Failure::NotAllowed);
+            return matching.ok_or(refusal);
         }
         let configured = self
             .written_for(Some(host), origin, mint_path)
@@ -160,7 +164,7 @@ impl RouteTable {
             .or_else(|| self.learned_for(Some(host), origin));
         match configured {
             Some(route) => Ok(route),
-            None => self.discovery_for(origin),
+            None => self.discovery_for(origin).map_err(|_| refusal),
         }
     }
 

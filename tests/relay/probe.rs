@@ -3,9 +3,12 @@
 use std::process::Stdio;
 
 use serde_json::Value;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader, copy_bidirectional},
+    net::TcpStream,
+};
 
-use crate::support::*;
+use crate::support::{ends::*, wrap::Scene, *};
 
 const TARGET: &str = "--target https://mint.example/v1/info";
 
@@ -98,4 +101,61 @@ async fn a_cipher_that_probe_lacks_is_named_and_not_called_broken() {
     let finished =
         relay.folder.run(&format!("probe http://{}/ {TARGET}", relay.listeners[0])).await;
     assert!(!finished.expect(1, &["could not test", "ML-KEM-768"]).text.contains("FAIL"));
+}
+
+#[tokio::test]
+async fn probe_reaches_the_mint_that_it_names_or_fails() {
+    let a = Scene::new().await;
+    let b = Scene::around(mock_mint().await, "/Bitcoin", "").await;
+    let (mint_a, mint_b, unserved) = (a.url(""), b.url("/Bitcoin"), "https://127.0.0.1:1".into());
+    for path_of_a in ["/mint-a", "/"] {
+        let relay = Relay::start(&format!(
+            "key_tunnels: true
+             routes: [{{path: {path_of_a}, mint: '{mint_a}', tls: {{ca_file: ca.pem}}}}, \
+             {{path: /mint-b, mint: '{mint_b}', tls: {{ca_file: ca.pem}}}}]"
+        ))
+        .await;
+        let without_route = if path_of_a == "/" { "another mint" } else { "add a route" };
+        for (path, mint, status, phrase) in [
+            ("", &mint_a, 0, "has signed"),
+            ("", &mint_b, 0, "has signed"),
+            ("/mint-b", &mint_b, 0, "has signed"),
+            ("/mint-b", &mint_a, 1, "another mint"),
+            ("", &unserved, 1, without_route),
+        ] {
+            let url = format!("https://{}{path}", relay.listeners[1]);
+            let probe = format!("probe {url} --target {mint}/v1/keys --ca-file ca.pem");
+            relay.folder.run(&probe).await.expect(status, &[phrase]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_onion_relay_is_probed_through_a_proxy() {
+    let scene = Scene::new().await;
+    let socks = RawServer::new().await;
+    let probe = format!(
+        "probe http://relay.onion --proxy socks5h://{} --target {} --ca-file ca.pem",
+        socks.address,
+        scene.url("/v1/keys")
+    );
+    let relay = scene.relay.address(Wire::Http1);
+    let as_tor = async {
+        loop {
+            let mut client = socks.accept().await;
+            client.read_exact(&mut [0; 3]).await.unwrap();
+            client.write_all(&[5, 0]).await.unwrap();
+            let mut request = [0; 18];
+            client.read_exact(&mut request).await.unwrap();
+            assert_eq!(&request[4..], b"\x0brelay.onion\0\x50");
+            client.write_all(&[5, 0, 0, 1, 0, 0, 0, 0, 0, 0]).await.unwrap();
+            let mut service = TcpStream::connect(relay).await.unwrap();
+            tokio::spawn(async move { copy_bidirectional(&mut client, &mut service).await });
+        }
+    };
+    let finished = tokio::select! {
+        finished = scene.home.run(&probe) => finished,
+        never = as_tor => never,
+    };
+    finished.expect(0, &["has signed"]);
 }

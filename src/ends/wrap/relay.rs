@@ -143,6 +143,13 @@ impl Relay {
         base.origin.with_path(&path).map_err(|why| Trouble::new(why, "check --relay"))
     }
 
+    /// The URL at which a wallet reaches `mint`, whether or not the relay serves it.
+    pub async fn locate(&self, mint: &Url) -> Result<Url, Trouble> {
+        // The copy shows whether the mint shares its name with others.
+        let _ = self.shared_copy(mint).await;
+        self.url_for(mint)
+    }
+
     fn url_for(&self, mint: &Url) -> Result<Url, Trouble> {
         let url = self.wallet_url(&mint.origin)?;
         let own_path = mint.path().trim_end_matches('/');
