@@ -47,6 +47,7 @@ pub const TOP: Section = Section {
         section("gateway_connections", &GATEWAY_CONNECTIONS, "When to retire a connection."),
         section_or_value("rate_limit", &RATE_LIMIT, "Limits on the rate of requests, or `off`."),
         section("cors", &CORS, "Which web pages may call the relay."),
+        values("public_urls", "The addresses of the relay that the front page shows."),
         value("publish_policy", "Whether to serve the policy page."),
         value("key_tunnels", "Whether wallets may fetch a gateway's keys through a tunnel."),
         section("operator", &OPERATOR, "What the front and policy pages say of the operator."),

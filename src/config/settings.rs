@@ -41,7 +41,8 @@ pub const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
 
 /// What the page at the root says of this relay.
 pub struct FrontPage {
-    pub domain: Option<String>,
+    /// `public_urls`, or else a name that ACME certifies on port 443.
+    pub urls: Vec<Url>,
     pub operator: Option<String>,
     pub contact: Option<String>,
     /// What data the operator keeps, and for how long. Only they know what runs around the relay.

@@ -113,7 +113,7 @@ fn relay(root: &Node, listeners: &[Listener], trusted_proxies: Vec<IpNet>) -> Re
         routes,
         discovery,
         clients,
-        front_page: front_page(&root.section("operator"), listeners),
+        front_page: front_page(root, listeners),
         max_memory: max_memory(&root.get("limits").get("max_memory")),
         max_clients: rates.get("max_clients").parse(units::count).unwrap_or(1_000_000),
         redis: redis(&rates.section("redis")),
@@ -188,20 +188,37 @@ fn host_pattern(text: &str) -> Result<String, &'static str> {
     }
 }
 
-fn front_page(operator: &Node, listeners: &[Listener]) -> FrontPage {
+fn front_page(root: &Node, listeners: &[Listener]) -> FrontPage {
+    let operator = root.section("operator");
+    let mut urls = root.get("public_urls").parse_each(public_url);
+    if urls.is_empty() {
+        urls.extend(listeners.iter().find_map(certified_url));
+    }
     FrontPage {
-        domain: listeners.iter().find_map(public_domain),
+        urls,
         operator: operator.get("name").text_as_written(),
         contact: operator.get("contact").text_as_written(),
         retention: operator.get("retention").text_as_written(),
     }
 }
 
-/// A name under which `https://name/` is known to reach this listener.
-fn public_domain(listener: &Listener) -> Option<String> {
+fn public_url(text: &str) -> Result<Url, &'static str> {
+    let url = Url::parse(text)?;
+    let host = &url.origin.host;
+    if !url.origin.https && !host.is_onion() && !host.is_loopback() {
+        return Err("wallets refuse http:// unless it is an onion address; write https://");
+    }
+    if url.query().is_some() {
+        return Err("wallets append to this URL; write it with no query");
+    }
+    Ok(url)
+}
+
+/// A URL that is known to reach this listener.
+fn certified_url(listener: &Listener) -> Option<Url> {
     match (&listener.address, &listener.tls) {
         (ListenAddress::Tcp(address), Some(ListenerTls::Acme(acme))) if address.port() == 443 => {
-            acme.domains.first().cloned()
+            Url::parse(&format!("https://{}", acme.domains.first()?)).ok()
         }
         _ => None,
     }

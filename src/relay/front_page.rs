@@ -15,7 +15,10 @@ use super::{
     Relay, ResponseBody, local,
     route::{Destination, Route},
 };
-use crate::config::{CASHU_PURPOSE, FrontPage, Location, Purpose};
+use crate::{
+    config::{CASHU_PURPOSE, FrontPage, Location, Purpose},
+    wire::url::Url,
+};
 
 const TEMPLATE: &str = include_str!("front_page.html");
 
@@ -47,25 +50,42 @@ pub fn render(relay: &Relay, host: &str) -> Response<ResponseBody> {
 }
 
 fn usage_section(relay: &Relay, host: &str) -> String {
+    let urls = own_urls(relay, host);
     let mut text = String::from("<h2>Using it</h2>\n");
+    for url in &urls {
+        let which = if url.origin.host.is_onion() { "Through Tor, its" } else { "Its" };
+        text += &format!("<p>{which} address is {}.</p>\n", code(&as_written(url)));
+    }
     if !serves_mints(relay, host) {
         text += "<p>It is for programs that have Oblivious HTTP built in. Their own instructions \
                  say how to choose a relay.</p>\n";
-    } else if relay.key_tunnels {
-        text += &wrap_instructions(relay, host);
+        return text;
+    }
+
+    text += "<p>A Cashu wallet on a phone or in a browser needs Oblivious HTTP of its own. If its \
+             settings ask for a relay, enter this one's address there, and never as a mint's. If \
+             they do not, ask its makers for that: until then the mint sees your IP address, \
+             unless you use Tor or a VPN.</p>\n";
+    if relay.key_tunnels {
+        text += &wrap_instructions(relay, &urls);
     } else {
-        text += "<p>A Cashu wallet needs Oblivious HTTP of its own to use this relay. The \
-                 <code>wrap</code> command adds that to other wallets, but needs key tunnels, \
-                 which the operator has not turned on.</p>\n";
+        text += "<p>The <code>wrap</code> command adds it to wallets on the command line, but \
+                 needs key tunnels, which the operator has not turned on.</p>\n";
     }
     text
 }
 
-fn wrap_instructions(relay: &Relay, host: &str) -> String {
-    let (url, replace) = match own_domain(relay, host) {
-        Some(domain) => (format!("https://{}", escape(domain)), ""),
-        None => ("URL".into(), "Write the address of this page in place of <code>URL</code>. "),
-    };
+fn wrap_instructions(relay: &Relay, urls: &[&Url]) -> String {
+    let mut commands = String::new();
+    for url in urls {
+        let is_onion = url.origin.host.is_onion();
+        let proxy = if is_onion { " --proxy socks5h://127.0.0.1:9050" } else { "" };
+        commands += &wrap_command(&format!("{}{proxy}", as_written(url)));
+    }
+    if urls.is_empty() {
+        commands += &wrap_command("URL");
+        commands += "<p>Write the address of this page in place of <code>URL</code>.</p>\n";
+    }
     let which_mints = if relay.publishes_policy() {
         "The list below says where this relay leads."
     } else {
@@ -75,16 +95,28 @@ fn wrap_instructions(relay: &Relay, host: &str) -> String {
         "<p>With a Cashu wallet that runs on the command line, install \
          <code>oblivious-relay</code>, and put its <code>wrap</code> command before your usual \
          one:</p>\n\
-         <p><code>oblivious-relay wrap --relay {url} -- cashu invoice 64</code></p>\n\
-         <p>{replace}Leave the wallet set to the mint's own URL. {which_mints}</p>\n"
+         {commands}\
+         <p>Leave the wallet set to the mint's own URL. {which_mints}</p>\n"
     )
 }
 
-/// The relay's public name, if that is known and leads to the same routes as `host`.
-fn own_domain<'a>(relay: &'a Relay, host: &str) -> Option<&'a str> {
-    let domain = relay.front_page.domain.as_deref()?;
-    let hosts_are_alike = relay.routes.configured.iter().all(|route| route.host.is_none());
-    if domain == host || hosts_are_alike { Some(domain) } else { None }
+fn wrap_command(relay: &str) -> String {
+    let command = format!("oblivious-relay wrap --relay {relay} -- cashu invoice 64");
+    format!("<p>{}</p>\n", code(&command))
+}
+
+/// The relay's public URLs that lead to the same routes as `host`.
+fn own_urls<'a>(relay: &'a Relay, host: &str) -> Vec<&'a Url> {
+    let leads_alike = |url: &&Url| {
+        let other = url.origin.host.canonical_name();
+        let mut routes = relay.routes.configured.iter();
+        routes.all(|route| route.serves(Some(host)) == route.serves(Some(&other)))
+    };
+    relay.front_page.urls.iter().filter(leads_alike).collect()
+}
+
+fn as_written(url: &Url) -> String {
+    url.to_string().trim_end_matches('/').to_owned()
 }
 
 /// Whether the route leads to a mint that `wrap` can verify through a key tunnel. That takes TLS,

@@ -87,3 +87,20 @@ async fn each_published_mint_is_shown_as_wallets_have_it() {
     }
     assert!(!page.contains("hidden"), "{page}");
 }
+
+#[tokio::test]
+async fn it_shows_the_public_urls_that_lead_to_the_same_routes() {
+    let urls = "public_urls: ['https://relay.test/', 'http://relay.onion']\nkey_tunnels: true";
+    let onion = "wrap --relay http://relay.onion --proxy socks5h://127.0.0.1:9050 -- cashu";
+    for (host, is_onion_shown) in [("", true), (", host: relay.test", false)] {
+        let routes = format!("routes: [{{mint: 'https://127.0.0.1:1'{host}}}]");
+        let page = Relay::start(&format!("{urls}\n{routes}")).await.ask(navigation()).await.text();
+        assert!(page.contains("wrap --relay https://relay.test -- cashu"), "{page}");
+        assert!(page.contains("on a phone") && !page.contains("--relay URL"), "{page}");
+        assert_eq!(page.contains(onion), is_onion_shown, "{page}");
+    }
+    for (url, fix) in [("http://relay.test", "write https://"), ("https://a.test/?b", "no query")] {
+        let config = format!("public_urls: ['{url}']\ndiscovery: {{purposes: [cashu]}}");
+        Folder::new().check(config).await.expect(2, &["public_urls", fix]);
+    }
+}
