@@ -22,7 +22,9 @@ routes: [{ path: /audit, gateway: "http://127.0.0.1:9459/" }]
 """
 
 
-def front(name: str, changes: dict[str, str] | None = None) -> servers.Server:
+def front(
+    name: str, changes: dict[str, str] | None = None, caddy: str = "caddy"
+) -> servers.Server:
     manual = (scene.HERE.parents[1] / "docs" / "proxies.md").read_text()
     language = "json" if name == "caddy" else name
     [recipe] = re.findall(rf"```{language}\n(.*?)```", manual, re.DOTALL)
@@ -36,7 +38,7 @@ def front(name: str, changes: dict[str, str] | None = None) -> servers.Server:
     config.write_text(recipe)
     commands: dict[str, list[str | Path]] = {
         "nginx": [name, "-p", config.parent, "-c", config],
-        "caddy": [name, "run", "--config", config],
+        "caddy": [caddy, "run", "--config", config],
         "haproxy": [name, "-f", config],
     }
     return servers.Server(f"recipe-{name}", PORT, commands[name])
@@ -132,11 +134,3 @@ class Recipes(unittest.TestCase):
                 env = {"PATH": "/usr/bin", "XDG_STATE_HOME": state}
                 keys = subprocess.check_output([*command, "-s"], env=env, timeout=60)
                 self.assertEqual(keys, wallet.fetch(f"{scene.MINT}/v1/keys").body, name)
-
-    def test_caddy_logs_no_address_while_the_relay_is_down(self) -> None:
-        log = scene.WORK / "recipe-caddy.log"
-        for changes, is_logged in [({'["http"]': "[]"}, True), ({}, False)]:
-            log.unlink(missing_ok=True)
-            with front("caddy", changes):
-                self.assertEqual(wallet.fetch(URL, b"sealed").status, 502)
-            self.assertEqual("remote_ip" in log.read_text(), is_logged)

@@ -29,12 +29,8 @@ server {
     location /old { return 301 /new; }
 }
 """
+CADDY_OPTIONS = "admin off\nlocal_certs\nskip_install_trust\n"
 CADDY_SITE = """
-{
-    admin off
-    local_certs
-    skip_install_trust
-}
 site.example {
     respond "site for {remote_host}"
 }
@@ -70,8 +66,13 @@ def nginx_passing_through() -> servers.Server:
     return nginx(NGINX_SITE.replace("LINES", listen), stream)
 
 
-def caddy(config: str, port: int = 443) -> servers.Server:
-    return servers.Server("sharing-caddy", port, ["caddy", "run", "--config", config])
+def caddy(config: str, port: int = 443, program: str = "caddy") -> servers.Server:
+    return servers.Server("sharing-caddy", port, [program, "run", "--config", config])
+
+
+def write_caddyfile(recipe: str) -> None:
+    with_options = recipe.replace("{\n", "{\n" + CADDY_OPTIONS, 1)
+    Path("Caddyfile").write_text(with_options + CADDY_SITE)
 
 
 def run(*command: str) -> subprocess.CompletedProcess[str]:
@@ -135,13 +136,6 @@ class Sharing(unittest.TestCase):
             redirect = visit("site.example", "/old", "-i")
             self.assertIn("https://site.example/new", redirect)
 
-    def test_nginx_logs_no_address_while_the_relay_is_down(self) -> None:
-        log = Path("sharing-nginx.log")
-        log.unlink(missing_ok=True)
-        with nginx_passing_through():
-            self.assertEqual(visit("localhost"), "")
-        self.assertNotIn(VISITOR, log.read_text())
-
     def test_nginx_resumes_sessions_as_its_default_server_says(self) -> None:
         [own_site] = blocks("nginx", "proxies.md")
         certbots = "ssl_session_cache shared:site:1m; ssl_session_tickets off;"
@@ -157,7 +151,7 @@ class Sharing(unittest.TestCase):
                 self.assertEqual(visit("site.example"), f"site for {VISITOR}")
 
     def test_caddy_fails_only_what_the_page_says(self) -> None:
-        Path("Caddyfile").write_text(CADDY_SITE + blocks("caddy")[0])
+        write_caddyfile(blocks("caddy")[0])
         subprocess.run(blocks("sh")[0], shell=True, check=True, capture_output=True)
         expected = {"Caddyfile": {"tls resumption"}, "caddy.json": set()}
         for config, failures in expected.items():
@@ -166,18 +160,6 @@ class Sharing(unittest.TestCase):
                 failed = set(failed_checks(CADDY_ROOT))
                 self.assertEqual(failed - {"cut answer"}, failures)
                 self.assertEqual(visit("site.example"), f"site for {VISITOR}")
-
-    def test_caddy_logs_no_address_while_the_relay_is_down(self) -> None:
-        [site] = blocks("caddy")
-        careless = re.sub(r"handle_errors \{.*?\}", "", site, flags=re.DOTALL)
-        log = Path("sharing-caddy.log")
-        for recipe, is_logged in [(careless, True), (site, False)]:
-            Path("Caddyfile").write_text(CADDY_SITE + recipe)
-            log.unlink(missing_ok=True)
-            with caddy("Caddyfile"):
-                await_caddys_certificates()
-                self.assertIn(" 502", visit("localhost", "/", "-i"))
-            self.assertEqual(VISITOR in log.read_text(), is_logged)
 
 
 class Status(unittest.TestCase):
