@@ -315,3 +315,19 @@ async fn the_operator_sees_totals_and_is_warned_of_the_mints_own_limit() {
     let page = gateway.admin("/metrics").await.text();
     assert!(!page.contains("secret") && !page.contains("swap"), "{page}");
 }
+
+#[tokio::test]
+async fn it_leaves_an_idle_connection_before_a_busy_mint_could_close_it_late() {
+    let mint = RawServer::new().await;
+    let target = format!("http://{}", mint.address);
+    let answer_once = async {
+        let mut connection = mint.accept().await;
+        read_head(&mut connection).await;
+        let answer = format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{INFO}", INFO.len());
+        connection.write_all(answer.as_bytes()).await.unwrap();
+        connection
+    };
+    let (_gateway, mut connection) =
+        tokio::join!(start_gateway(Folder::new(), &target, ""), answer_once);
+    assert_eq!(read_until_closed(&mut connection).await, "");
+}

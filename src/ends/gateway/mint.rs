@@ -16,7 +16,7 @@ use http::{
 use rustls::pki_types::CertificateDer;
 
 use crate::{
-    config::is_address_or_hop_header,
+    config::{ClientTls, Transport, is_address_or_hop_header},
     ends::http_server::cashu_error,
     failure::{Failure, UpstreamError},
     telemetry::{
@@ -30,6 +30,9 @@ use crate::{
 /// Paying an invoice can take minutes.
 const POST_TIME_LIMIT: Duration = Duration::from_secs(600);
 const GET_TIME_LIMIT: Duration = Duration::from_secs(30);
+/// How long a connection to the mint may be idle and still be used. A busy Nutshell closes one
+/// seconds after its own timeout has run out, and so loses a request that was sent meanwhile.
+const MAX_IDLE: Duration = Duration::from_secs(1);
 /// A restore of 8,192 outputs is answered with about half of this.
 pub const MAX_ANSWER: usize = 8 * 1024 * 1024;
 /// Some servers let these replace the path or method that was checked.
@@ -54,7 +57,9 @@ pub struct Mint {
 impl Mint {
     pub fn new(url: Url, extra_roots: Vec<CertificateDer<'static>>) -> Result<Self, UpstreamError> {
         let pools = Pools::new();
-        let connector = Connector::trusting(&pools, extra_roots);
+        let tls = ClientTls { extra_roots, identity: None };
+        let transport = Transport { tls, idle: Some(MAX_IDLE), ..Transport::default() };
+        let connector = Connector::new(&pools, Arc::new(transport));
         Ok(Self {
             base: connector.upstream(url)?,
             connector,
