@@ -49,7 +49,7 @@ class Cdk(unittest.TestCase):
         node = scene.CACHE / "wallets/node_modules/.bin/node"
         with (
             cdk_mintd(),
-            gateway(f"http://127.0.0.1:{PORT}"),
+            gateway(target=f"http://127.0.0.1:{PORT}"),
             parties.mint_front("caddy", changes),
             parties.user_of(mint) as user,
         ):

@@ -7,7 +7,7 @@ use std::{
 
 use tokio::{net::UnixStream, process::Command};
 
-use crate::support::{ends::*, *};
+use crate::support::*;
 
 /// Runs `installed` as systemd would, with `socket` as descriptor 3.
 fn activated(folder: &Folder, socket: impl Into<OwnedFd>, arguments: &str) -> Command {
@@ -75,8 +75,11 @@ async fn the_file_of_a_passed_unix_socket_outlives_the_relay_and_its_successor()
     }
 }
 
+#[cfg(feature = "ends")]
 #[tokio::test]
 async fn a_gateway_takes_its_socket_too() {
+    use crate::support::ends::*;
+
     let mint = mock_mint().await;
     let (socket, address) = listening();
     let target = mint.origin();

@@ -34,7 +34,10 @@ impl Activated {
     /// A listener on every address also takes a socket that has only its port, since the addresses
     /// of a container's host mean nothing inside it.
     pub fn take_tcp(&mut self, wanted: SocketAddr) -> Option<OwnedFd> {
-        let has_the_port = |address: &ListenAddress| matches!(address, ListenAddress::Tcp(bound) if bound.port() == wanted.port());
+        let has_the_port = |address: &ListenAddress| match address {
+            ListenAddress::Tcp(bound) => bound.port() == wanted.port(),
+            ListenAddress::Unix { .. } => false,
+        };
         match self.take(|address| *address == ListenAddress::Tcp(wanted)) {
             None if wanted.ip().is_unspecified() => self.take(has_the_port),
             exact => exact,
