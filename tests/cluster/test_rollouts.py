@@ -66,12 +66,11 @@ def test_a_rollout_with_tls_and_shared_limits_costs_no_payment(
 def test_a_rollout_with_a_socks_sidecar_costs_no_payment(
     cluster: Namespace, gateway: Gateway
 ) -> None:
-    # Like Tor, and unlike a process 1 that has no handler, it ends at SIGTERM.
-    script = (
-        "trap exit TERM; /usr/bin/microsocks -i 127.0.0.1 -p 9050 2>/dev/null & wait"
-    )
+    # Like Tor, it takes a while to start, and ends at SIGTERM although it is process 1.
+    script = "trap exit TERM; sleep 5; /usr/bin/microsocks -i 127.0.0.1 -p 9050 2>/dev/null & wait"
     listens = {"exec": {"command": ["nc", "127.0.0.1", "9050"]}, "periodSeconds": 1}
-    socks = tool("socks", "sh", "-c", script) | {"startupProbe": listens}
+    probe = listens | {"failureThreshold": 60}
+    socks = tool("socks", "sh", "-c", script) | {"startupProbe": probe}
     route = gateway.route("/") | {"proxy": "socks5h://127.0.0.1:9050"}
     values = {"sidecars": [socks], "extraVolumes": TOOL_VOLUMES}
     cluster.deploy(values | {"config": {"routes": [route]}})

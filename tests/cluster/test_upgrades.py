@@ -114,3 +114,33 @@ def test_a_released_chart_is_upgraded_under_load_with_its_values(
     assert not names(cluster.pods()) & names(old)
     cluster.deploy({}, "--reuse-values")
     assert NAME not in cluster.kubectl("get", "configmaps")
+
+
+def test_a_refused_upgrade_costs_an_autoscaled_release_no_pod(
+    cluster: Namespace,
+) -> None:
+    autoscaled = {"autoscaling": {"enabled": True, "minReplicas": 3}}
+    refused = {"config": {"routes": [{"path": "/", "gateway": "nowhere"}]}}
+    # As Helm 3 does it.
+    cluster.deploy(autoscaled, "--server-side=false")
+    eventually("the third pod", lambda: len(cluster.pods()) == 3)
+    pods = names(cluster.pods())
+    with pytest.raises(Failed, match="no scheme"):
+        cluster.deploy(autoscaled | refused, "--rollback-on-failure")
+    assert cluster.get("deployment", NAME)["spec"]["replicas"] == 3
+    assert names(cluster.pods()) == pods
+
+
+def test_the_check_and_the_tests_run_wherever_the_relay_does(
+    cluster: Namespace,
+) -> None:
+    least = {"type": "Container", "min": {"cpu": "100m", "memory": "128Mi"}}
+    limits = {"metadata": {"name": "least"}, "spec": {"limits": [least]}}
+    cluster.apply({"apiVersion": "v1", "kind": "LimitRange"} | limits)
+    cores = {"containerName": "relay", "resource": "requests.cpu"}
+    variable = {"name": "CORES", "valueFrom": {"resourceFieldRef": cores}}
+    values = {"replicaCount": 1, "env": [variable], "config": {"workers": "${CORES}"}}
+    cluster.deploy(values)
+    cluster.deploy(values)
+    assert f"{NAME}-check" in cluster.helm("get", "hooks", "relay")
+    cluster.helm("test", "relay")

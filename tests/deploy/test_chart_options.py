@@ -135,7 +135,8 @@ def test_a_setting_that_excludes_a_default_replaces_it() -> None:
             "extraVolumeMounts",
             "podAnnotations",
         ]
-    ],
+    ]
+    + [{"serviceAccount": {"create": True, "automount": True}}],
 )
 def test_an_upgrade_is_checked_unless_its_configs_inputs_may_come_later(
     supplier: dict[str, Any],
@@ -149,6 +150,33 @@ def test_an_upgrade_is_checked_unless_its_configs_inputs_may_come_later(
     for config in [{"discovery": {"ca_file": "/a"}}, {"workers": "${WORKERS}"}]:
         assert is_checked(config)
         assert not is_checked(config, **supplier)
+
+
+@pytest.mark.parametrize("key", ["serviceAccountName", "priorityClassName"])
+def test_an_upgrade_is_not_checked_if_it_may_bring_what_the_pod_names(key: str) -> None:
+    account = {"apiVersion": "v1", "kind": "ServiceAccount", "metadata": {"name": "a"}}
+    for objects in [[], [account]]:
+        hooks = Release(
+            values(extraObjects=objects, **{key: "a"}), is_upgrade=True
+        ).hooks
+        kinds = [annotations(hook)["helm.sh/hook"] for hook in hooks]
+        assert ("pre-upgrade" in kinds) == (not objects)
+
+
+def test_the_notes_warn_of_a_sidecar_with_no_probe_and_of_a_written_secret() -> None:
+    tor = {"name": "tor", "image": "tor"}
+    probed = tor | {"startupProbe": {"exec": {"command": ["true"]}}}
+    assert "startupProbe" in Release(values(sidecars=[tor])).notes
+    assert "startupProbe" not in Release(values(sidecars=[probed])).notes
+    for route, is_warned in [
+        ({"gateway": "https://a.example/"}, False),
+        ({"gateway": "https://a.example/?key=${KEY}"}, False),
+        ({"gateway": "https://a.example/?key=secret"}, True),
+        ({"gateway": "https://a.example/", "proxy": "socks5h://a:b@tor:9050"}, True),
+        ({"gateway": "https://a.example/", "headers": {"x-key": "secret"}}, True),
+    ]:
+        notes = Release(values({"routes": [route]})).notes
+        assert ("log shippers" in notes) == is_warned, route
 
 
 def test_names_can_be_overridden_and_openshift_can_choose_the_user() -> None:

@@ -162,7 +162,7 @@ serviceAccount:
 serviceAccountName: ""
 
 # Containers that the relay depends on, such as Tor. They start before it and stop after it.
-# They need Kubernetes 1.29.
+# They need Kubernetes 1.29. Give each a startupProbe, or new pods take requests before it works.
 sidecars: []
 # Containers that get their signal to stop together with the relay.
 extraContainers: []

@@ -33,6 +33,11 @@ securityContext:
   {{- include "oblivious-relay.securityContext" (list .Values "securityContext") | nindent 2 }}
 {{- /* A config error then shows in `kubectl describe pod`. */}}
 terminationMessagePolicy: FallbackToLogsOnError
+{{- /* A hook asks for the same, so that a namespace whose limits admit the relay admits it too. */}}
+{{- with .Values.resources }}
+resources:
+  {{- toYaml . | nindent 2 }}
+{{- end }}
 {{- end -}}
 
 {{/* The config, and all that it may read. */}}
@@ -117,11 +122,4 @@ restartPolicy: Never
 affinity:
   {{- dict "nodeAffinity" . | toYaml | nindent 2 }}
 {{- end }}
-{{- end -}}
-
-{{/* A hook asks for little, so that it fits even while the pod of a failed upgrade takes up room. */}}
-{{- define "oblivious-relay.hookResources" -}}
-resources:
-  requests: { cpu: 50m, memory: 64Mi }
-  limits: { cpu: 250m, memory: 128Mi }
 {{- end -}}

@@ -5,7 +5,7 @@
 {{- else -}}
 {{- /* Pods that mount this ConfigMap, as an earlier chart's do, need it unchanged until they are gone. */ -}}
 {{- $live := lookup "apps/v1" "Deployment" .Release.Namespace $name -}}
-{{- $isMounted := ne (dig "status" "replicas" 0 $live | int) (dig "status" "updatedReplicas" 0 $live | int) -}}
+{{- $isMounted := not (empty (include "oblivious-relay.isRollingOut" .)) -}}
 {{- range dig "spec" "template" "spec" "volumes" list $live -}}
 {{- $isMounted = or $isMounted (eq (dig "configMap" "name" "" .) $name) -}}
 {{- end -}}

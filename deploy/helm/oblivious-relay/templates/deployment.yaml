@@ -1,3 +1,8 @@
+{{- $replicas := include "oblivious-relay.replicas" . -}}
+{{- $annotations := deepCopy (.Values.deploymentAnnotations | default dict) -}}
+{{- if and .Values.autoscaling.enabled $replicas -}}
+{{- $_ := set $annotations "oblivious-relay/replicas-kept" "true" -}}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -5,12 +10,12 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
   labels:
     {{- include "oblivious-relay.labels" . | nindent 4 }}
-  {{- with .Values.deploymentAnnotations }}
+  {{- with $annotations }}
   annotations:
     {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
-  {{- with include "oblivious-relay.replicas" . }}
+  {{- with $replicas }}
   replicas: {{ . }}
   {{- end }}
   {{- with .Values.minReadySeconds }}
@@ -56,10 +61,6 @@ spec:
               path: /healthz
               port: admin
             {{- mergeOverwrite (dict "periodSeconds" 10 "timeoutSeconds" 5) (.Values.livenessProbe | default dict) | toYaml | nindent 12 }}
-          {{- with .Values.resources }}
-          resources:
-            {{- toYaml . | nindent 12 }}
-          {{- end }}
           {{- include "oblivious-relay.containerInputs" . | nindent 10 }}
         {{- with .Values.extraContainers }}
         {{- toYaml . | nindent 8 }}

@@ -1,12 +1,17 @@
 {{- /*
-Runs `check` before an upgrade changes anything, so that Helm shows the relay's own message. It must
-never refuse a good config. So it gets no file or variable unless the config reads one, and is left
-out if that one may come with the upgrade itself, or from a webhook. The rollout is safe without it.
+Runs `check` before an upgrade changes anything, so that Helm shows the relay's own message. The
+rollout is safe without it, so it is left out wherever it might stop a good upgrade: if something that
+its pod needs may come with the upgrade itself or from a webhook, or if an unfinished rollout has the
+room for it. It gets no file or variable unless the config reads one.
 */ -}}
+{{- $account := .Values.serviceAccount | default dict -}}
 {{- $hasInputs := include "oblivious-relay.configHasInputs" . -}}
-{{- $mayComeLater := or .Values.extraObjects .Values.extraVolumeMounts .Values.podAnnotations .Values.certificate.enabled (not .Chart.IsRoot) -}}
+{{- $objectsMayCome := or .Values.extraObjects (not .Chart.IsRoot) -}}
+{{- $inputsMayCome := or $objectsMayCome .Values.extraVolumeMounts .Values.podAnnotations .Values.certificate.enabled $account.automount $account.annotations -}}
+{{- $namesObjects := or (include "oblivious-relay.serviceAccountName" .) (include "oblivious-relay.imagePullSecrets" .) .Values.priorityClassName -}}
+{{- $mightFail := or (and $hasInputs $inputsMayCome) (and $namesObjects $objectsMayCome) (include "oblivious-relay.isRollingOut" .) -}}
 {{- $isWanted := and .Release.IsUpgrade (dig "enabled" true (.Values.upgradeCheck | default dict)) -}}
-{{- if and $isWanted (include "oblivious-relay.configIsInPod" .) (not (and $hasInputs $mayComeLater)) -}}
+{{- if and $isWanted (include "oblivious-relay.configIsInPod" .) (not $mightFail) -}}
 {{- $volumes := include "oblivious-relay.volumes" . | fromYamlArray -}}
 apiVersion: v1
 kind: Pod
@@ -23,17 +28,17 @@ metadata:
     {{- include "oblivious-relay.configAnnotation" (list (toYaml .Values.config) .) | nindent 4 }}
 spec:
   automountServiceAccountToken: false
-  {{- if not (.Values.serviceAccount).create }}
+  {{- if not $account.create }}
   {{- with include "oblivious-relay.serviceAccountName" . }}
   serviceAccountName: {{ quote . }}
   {{- end }}
   {{- end }}
   {{- include "oblivious-relay.hookPodSettings" . | nindent 2 }}
   containers:
-    - name: check
+    {{- /* A variable may name the container, as the source of its resources. */}}
+    - name: relay
       args: [check, --config, /etc/oblivious-relay/relay.yaml]
       {{- include "oblivious-relay.containerSettings" . | nindent 6 }}
-      {{- include "oblivious-relay.hookResources" . | nindent 6 }}
       {{- if $hasInputs }}
       {{- include "oblivious-relay.containerInputs" . | nindent 6 }}
       {{- else }}

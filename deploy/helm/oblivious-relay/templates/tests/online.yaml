@@ -25,10 +25,10 @@ spec:
   {{- . | nindent 2 }}
   {{- end }}
   containers:
-    - name: check
+    {{- /* A variable may name the container, as the source of its resources. */}}
+    - name: relay
       args: [check, --online, --config, /etc/oblivious-relay/relay.yaml]
       {{- include "oblivious-relay.containerSettings" . | nindent 6 }}
-      {{- include "oblivious-relay.hookResources" . | nindent 6 }}
       {{- include "oblivious-relay.containerInputs" . | nindent 6 }}
   volumes:
     {{- include "oblivious-relay.volumes" . | nindent 4 }}

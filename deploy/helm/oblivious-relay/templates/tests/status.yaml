@@ -69,4 +69,3 @@ spec:
     - name: status
       args: [status, --admin, "{{ $name }}.{{ .Release.Namespace }}.svc:{{ $port }}"]
       {{- include "oblivious-relay.containerSettings" . | nindent 6 }}
-      {{- include "oblivious-relay.hookResources" . | nindent 6 }}
