@@ -63,7 +63,9 @@ async fn ctrl_c_on_a_terminal_ends_a_loop_of_payments() {
     let payment = format!("{BINARY} wrap {NO_RELAY} -- sh -c 'echo paying; exec sleep 30'");
     let home = Folder::new();
     let mut shell = user_command(&home, "setsid");
-    shell.args(["--ctty", "bash", "-c", &format!("for n in 1 2; do {payment}; done")]);
+    // A script that starts the tests in the background has them ignore SIGINT.
+    shell.args(["--ctty", "env", "--default-signal=INT"]);
+    shell.args(["bash", "-c", &format!("for n in 1 2; do {payment}; done")]);
     shell.stdin(inside.try_clone().unwrap()).stdout(inside.try_clone().unwrap()).stderr(inside);
     let mut running = shell.spawn().unwrap();
     drop(shell);
