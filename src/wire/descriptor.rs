@@ -9,7 +9,11 @@ use std::{
     io::{self, IoSlice, Read},
     net::Shutdown,
     os::fd::OwnedFd,
-    sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    panic,
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -205,6 +209,9 @@ impl Descriptor {
 
     /// Asks the kernel what it holds for this socket. All is zero if it does not tell.
     pub fn buffers(&self) -> Buffers {
+        if !can_measure_buffers() {
+            return Buffers::default();
+        }
         let info = getsockopt(&self.stream, MemoryInfo).unwrap_or_default();
         // The reserve can be overdrawn for a moment, and is then negative.
         let field = |index: libc::c_int| usize::try_from(info[index as usize]).unwrap_or(0);
@@ -287,8 +294,18 @@ impl Descriptor {
     }
 }
 
-/// Whether this kernel tells what it holds for a socket, which gVisor does not.
+/// Whether this kernel tells what it holds for a socket, which gVisor and qemu do not.
 pub fn can_measure_buffers() -> bool {
+    static CAN_MEASURE: LazyLock<bool> = LazyLock::new(try_to_measure_buffers);
+    *CAN_MEASURE
+}
+
+fn try_to_measure_buffers() -> bool {
     let Ok(socket) = socket2::Socket::new(Domain::IPV4, Type::STREAM, None) else { return true };
-    getsockopt(&socket, MemoryInfo).is_ok()
+    // qemu gives only the first field, and nix panics at so short an answer.
+    let usual_hook = panic::take_hook();
+    panic::set_hook(Box::new(|_| {}));
+    let answer = panic::catch_unwind(|| getsockopt(&socket, MemoryInfo));
+    panic::set_hook(usual_hook);
+    matches!(answer, Ok(Ok(_)))
 }
