@@ -50,6 +50,12 @@ spec:
             - ALL
           readOnlyRootFilesystem: true
         terminationMessagePolicy: FallbackToLogsOnError
+        resources:
+          limits:
+            memory: 1Gi
+          requests:
+            cpu: 500m
+            memory: 128Mi
         ports:
         - name: public
           containerPort: 8080
@@ -67,12 +73,6 @@ spec:
             port: admin
           periodSeconds: 10
           timeoutSeconds: 5
-        resources:
-          limits:
-            memory: 1Gi
-          requests:
-            cpu: 500m
-            memory: 128Mi
         volumeMounts:
         - name: config
           mountPath: /etc/oblivious-relay

@@ -20,8 +20,14 @@
 {{- if and (include "oblivious-relay.mountedTlsSecret" .) (not $public.tls) -}}
 {{- $_ := set $public "tls" (dict "cert_file" "/run/tls/tls.crt" "key_file" "/run/tls/tls.key") -}}
 {{- end -}}
+{{- include "oblivious-relay.withDrain" (list $config .) -}}
+{{- end -}}
+
+{{/* Takes a config and the chart. Gives its text, with a drain for the slowest answer unless it has one. */}}
+{{- define "oblivious-relay.withDrain" -}}
+{{- $config := deepCopy (first .) -}}
 {{- if and $config.timeouts (not (hasKey $config.timeouts "drain")) -}}
-{{- $_ := set $config.timeouts "drain" (printf "%ss" (include "oblivious-relay.slowestAnswer" .)) -}}
+{{- $_ := set $config.timeouts "drain" (printf "%ss" (include "oblivious-relay.slowestAnswer" (last .))) -}}
 {{- end -}}
 {{- toYaml $config -}}
 {{- end -}}

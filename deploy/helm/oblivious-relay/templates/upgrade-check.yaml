@@ -25,7 +25,7 @@ metadata:
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
     helm.sh/hook-output-log-policy: hook-failed
     linkerd.io/inject: disabled
-    {{- include "oblivious-relay.configAnnotation" (list (toYaml .Values.config) .) | nindent 4 }}
+    {{- include "oblivious-relay.configAnnotation" (list (include "oblivious-relay.withDrain" (list .Values.config .)) .) | nindent 4 }}
 spec:
   automountServiceAccountToken: false
   {{- if not $account.create }}
