@@ -388,7 +388,9 @@ async fn a_gateway_is_unhealthy_for_its_mint_or_its_disk_and_not_for_junk() {
         let (sealed, _) = seal(&keys(&unwritable).await, &dated(inner("POST", "/v1/swap", ""), 0));
         assert_eq!(unwritable.ask(post(WELL_KNOWN, sealed)).await.status, 503);
     }
-    status(&unwritable, "").await.expect(1, &["journal: 3 journal_unwritable", "--state-dir"]);
+    // The gateway's own tests of the disk may add to the journal's failures, but not to these.
+    let phrases = ["unsealed: 3 journal_unwritable", "journal: the latest", "--state-dir"];
+    status(&unwritable, "").await.expect(1, &phrases);
 }
 
 #[tokio::test]
