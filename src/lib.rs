@@ -18,13 +18,13 @@ mod certificates;
 mod cli;
 mod client_id;
 mod config;
+mod destination;
 #[cfg(feature = "ends")]
 mod ends;
 mod failure;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
-mod gateway;
 mod limit;
 mod private_file;
 mod relay;

@@ -11,6 +11,7 @@ use tokio::net::TcpListener;
 use super::{Error, say};
 use crate::{
     config::{self, ListenAddress},
+    destination::key_configs,
     ends::{
         date,
         gateway::{Mint, Server, Service, Settings, State},
@@ -19,7 +20,6 @@ use crate::{
         toy_mint::{self, Record},
     },
     failure::UpstreamError,
-    gateway::key_configs,
     relay::headers::WHOLE_TYPE,
     server::Running,
     upstream::{Connector, Pools},

@@ -10,7 +10,7 @@ use http::{
 use super::report::{Problem, Report};
 use crate::{
     config::{ListenAddress, Listener, ListenerTls, Location, Redis, Route},
-    gateway::{Endpoint, Gateway, GatewayResource, key_configs},
+    destination::{Endpoint, Gateway, GatewayResource, key_configs},
     limit::SharedLimits,
     relay::headers::WHOLE_TYPE,
     upstream::{BufferedResponse, Pools},

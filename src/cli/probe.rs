@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     config::{ClientTls, Mistakes, Transport},
+    destination::{KEYS_TYPE, key_configs},
     ends::{
         date, message,
         printable::printable,
@@ -24,7 +25,6 @@ use crate::{
         wrap,
     },
     failure::{Failure, UpstreamError},
-    gateway::{KEYS_TYPE, key_configs},
     relay::{
         headers::{RESPONSE_TYPE, WHOLE_TYPE},
         wallet_url,

@@ -7,7 +7,7 @@ use serde_json::{
     value::{RawValue, to_raw_value},
 };
 
-use crate::gateway::Parameter;
+use crate::destination::Parameter;
 
 /// A wallet that sends this wants the mint's signature over a fresh info, which nobody may edit.
 pub const CHALLENGE: Parameter = Parameter { name: "challenge" };

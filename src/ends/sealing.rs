@@ -14,7 +14,7 @@ use hpke::{
     kem::{DhP256HkdfSha256, X25519HkdfSha256, XWing},
 };
 
-use crate::gateway::key_configs::KeyConfig;
+use crate::destination::key_configs::KeyConfig;
 
 const P256: u16 = 0x0010;
 pub const SECP256K1: u16 = 0x0016;
@@ -169,7 +169,7 @@ mod tests {
     use ohttp::hpke::{Aead, Kdf, Kem};
 
     use super::*;
-    use crate::{ends::encapsulation::PrivateKey, gateway::key_configs};
+    use crate::{destination::key_configs, ends::encapsulation::PrivateKey};
 
     fn seal_to(config: &[u8]) -> (Vec<u8>, ResponseOpener) {
         let key = PublicKey::first_usable(&key_configs::read(config).unwrap()).unwrap();

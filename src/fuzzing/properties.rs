@@ -13,7 +13,7 @@ use http::{
 use crate::{
     client_id::hops_from_right,
     config::{self, Purpose, units},
-    gateway::{self, mint, purposes},
+    destination::{self, mint, purposes},
     relay::wallet_url,
     wire::url::{Host, Url, WELL_KNOWN_GATEWAY},
 };
@@ -131,12 +131,12 @@ fn lifetime_stays_in_bounds(input: &[u8]) {
     let headers = HeaderMap::from_iter([(CACHE_CONTROL, value.clone()), (AGE, value)]);
     let default = Duration::from_secs(5);
     let bounds = Duration::from_secs(1)..=Duration::from_secs(9);
-    let lifetime = gateway::freshness::lifetime(&headers, default, bounds.clone());
+    let lifetime = destination::freshness::lifetime(&headers, default, bounds.clone());
     assert!(bounds.contains(&lifetime));
 }
 
 fn keys_that_are_read_can_be_used(input: &[u8]) {
-    for config in gateway::key_configs::read(input).unwrap_or_default() {
+    for config in destination::key_configs::read(input).unwrap_or_default() {
         assert!(config.bytes.len() >= 41);
         #[cfg(feature = "ends")]
         if let Some(key) = crate::ends::sealing::PublicKey::new(&config) {

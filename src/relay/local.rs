@@ -13,7 +13,7 @@ use super::{
     ResponseBody,
     cors::{self, AddedHeaders},
 };
-use crate::{failure::Failure, gateway::Document, telemetry::Outcome};
+use crate::{destination::Document, failure::Failure, telemetry::Outcome};
 
 /// What every answer needs, whoever makes it: the relay's own fields, and a record.
 pub struct Responder {

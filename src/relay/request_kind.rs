@@ -3,7 +3,7 @@
 use http::{Method, request::Parts};
 
 use super::{Relay, headers::ForwardedHead, route::Route, route_table::Target, tunnel};
-use crate::{failure::Failure, gateway::Parameter};
+use crate::{destination::Parameter, failure::Failure};
 
 pub enum RequestKind {
     /// To pass an encapsulated request on to the gateway.

@@ -8,8 +8,8 @@ use super::cors;
 use crate::{
     capacity::{Admitted, Places, Shares},
     config::{self, Location, RouteLimits},
+    destination::{Discovery, Gateway, GatewayResource},
     failure::Failure,
-    gateway::{Discovery, Gateway, GatewayResource},
     limit::{Buckets, RateLimits, Turns},
     telemetry::RouteTelemetry,
     upstream::Pools,

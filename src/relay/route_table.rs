@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     config::{DISCOVERED_ROUTE, Location, RelaySettings},
+    destination::{Discovery, Gateway, Parameter},
     failure::Failure,
-    gateway::{Discovery, Gateway, Parameter},
     limit::Buckets,
     upstream::Pools,
     wire::url::Origin,

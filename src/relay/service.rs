@@ -8,7 +8,7 @@ use super::{cors, route_table::RouteTable};
 use crate::{
     client_id,
     config::{FrontPage, NO_ROUTE, RelaySettings},
-    gateway::Gateway,
+    destination::Gateway,
     limit::{Buckets, RateLimits, SharedLimits},
     telemetry::{METRICS, RouteTelemetry, Validity},
     upstream::Pools,

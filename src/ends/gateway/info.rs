@@ -13,12 +13,12 @@ use tokio::time::timeout;
 
 use super::{api_path, mint::Mint};
 use crate::{
-    ends::{http_server::response, mint_info::MintInfo},
-    failure::{Failure, UpstreamError},
-    gateway::{
+    destination::{
         cached::{CacheEntry, Cached, FOREVER, FetchError, Refresh},
         mint::OHTTP_NUT,
     },
+    ends::{http_server::response, mint_info::MintInfo},
+    failure::{Failure, UpstreamError},
 };
 
 /// Even a mint that limits the gateway as it would one wallet allows this.

@@ -179,7 +179,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::{ends::sealing::PublicKey, gateway::key_configs};
+    use crate::{destination::key_configs, ends::sealing::PublicKey};
 
     fn open(folder: &TempDir, now: Time) -> Keys {
         Keys::open(StateFile::at(folder.path().join("keys.json")), now).unwrap()

@@ -35,6 +35,7 @@ use crate::{
     capacity::Holder,
     client_id::Peer,
     config::CASHU_PURPOSE,
+    destination::{KEYS_TYPE, Parameter, STATEMENT_TYPE, purposes},
     ends::{
         date::{self, HOUR, MINUTE, Time},
         http_server::response,
@@ -42,7 +43,6 @@ use crate::{
         mint_info::CHALLENGE,
     },
     failure::Failure,
-    gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, purposes},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     telemetry::log::Throttle,
     wire::{is_media_type, url::WELL_KNOWN_GATEWAY},

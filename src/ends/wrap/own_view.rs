@@ -14,12 +14,12 @@ use super::{
 };
 use crate::{
     config::{self, CASHU_PURPOSE, Location, Purpose},
-    ends::{identity::Identity, mint_info::MintInfo, sealing::PublicKey},
-    failure::{Failure, UpstreamError},
-    gateway::{
+    destination::{
         Gateway, key_configs,
         mint::{OHTTP_NUT, gateway_in_info, own_gateway},
     },
+    ends::{identity::Identity, mint_info::MintInfo, sealing::PublicKey},
+    failure::{Failure, UpstreamError},
     upstream::{BufferedResponse, Upstream},
     wire::url::Url,
 };

@@ -19,12 +19,12 @@ use serde_json::Value;
 use super::trouble::{Kind, Trouble};
 use crate::{
     config::{ClientTls, Socks, Transport},
+    destination::{KEYS_TYPE, Parameter, STATEMENT_TYPE, key_configs},
     ends::{
         message,
         sealing::{PublicKey, ResponseOpener},
     },
     failure::UpstreamError,
-    gateway::{KEYS_TYPE, Parameter, STATEMENT_TYPE, key_configs},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     upstream::{BufferedResponse, Connector, Pools, Upstream},
     wire::url::{Origin, Url},

@@ -24,13 +24,13 @@ use super::{
     trouble::{Kind, Trouble},
 };
 use crate::{
+    destination::mint::OHTTP_NUT,
     ends::{
         date::{self, DATE_PROBLEM, HOUR, MINUTE, Time},
         identity::{Identity, NotCovered},
         mint_info::MintInfo,
         sealing::PublicKey,
     },
-    gateway::mint::OHTTP_NUT,
     wire::url::Url,
 };
 

@@ -92,7 +92,7 @@ impl<T: Clone> Table<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::gateway::freshness::MINUTE;
+    use crate::destination::freshness::MINUTE;
 
     fn origin(number: u32) -> Origin {
         Origin::secure(&format!("host{number}.test")).unwrap()
