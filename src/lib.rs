@@ -13,6 +13,8 @@
 mod acme;
 #[cfg(feature = "ends")]
 mod audit;
+mod body;
+mod bounds;
 mod capacity;
 mod certificates;
 mod cli;
@@ -25,12 +27,13 @@ mod failure;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+mod header_value;
 mod limit;
+mod net;
 mod private_file;
 mod relay;
 mod server;
 mod telemetry;
 mod upstream;
-mod wire;
 
 pub use cli::run;

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Full};
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient};
 use parking_lot::Mutex;
 
-use crate::{destination::freshness, upstream::Connector, wire::url::Url};
+use crate::{destination::freshness, net::url::Url, upstream::Connector};
 
 const MAX_REPLY: usize = 1024 * 1024;
 const TIME_LIMIT: Duration = Duration::from_secs(30);

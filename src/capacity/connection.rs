@@ -20,10 +20,12 @@ use super::{
     pace::Pace,
     request::{Request, Reservation, Traffic},
 };
-use crate::wire::{
-    descriptor::{Buffers, Descriptor},
-    progress::Progress,
-    socket::Socket,
+use crate::{
+    body::progress::Progress,
+    net::{
+        descriptor::{Buffers, Descriptor},
+        socket::Socket,
+    },
 };
 
 /// Keeps a connection in the list, and its socket open.

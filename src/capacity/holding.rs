@@ -22,12 +22,10 @@ use super::{
     usage::Usage,
 };
 use crate::{
+    body::progress::{Progress, Snapshot, Stage, UploadState},
+    bounds::SMALL_MESSAGE,
     failure::{Failure, UpstreamError},
     telemetry::{METRICS, Notice},
-    wire::{
-        SMALL_MESSAGE,
-        progress::{Progress, Snapshot, Stage, UploadState},
-    },
 };
 
 // Typical sizes, beside what is measured. They rank holdings, and say when enough have been chosen.

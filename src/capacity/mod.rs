@@ -51,7 +51,7 @@ pub use self::{
     request::{Admitted, Places, RequestClaim},
     shares::{Holder, Share, SharePermit, Shares},
 };
-use crate::wire::descriptor::Descriptor;
+use crate::net::descriptor::Descriptor;
 
 /// A connection is idle when it has had no request for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);

@@ -22,9 +22,9 @@ use super::{
     usage::{Standing, Usage},
 };
 use crate::{
+    net::descriptor::{Buffers, Descriptor, can_measure_buffers},
     telemetry::METRICS,
     upstream::Pools,
-    wire::descriptor::{Buffers, Descriptor, can_measure_buffers},
 };
 
 /// Bytes a second that one worker can come to hold.

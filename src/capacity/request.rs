@@ -15,11 +15,9 @@ use super::{
     usage::{self, Standing},
 };
 use crate::{
+    body::progress::{Progress, Snapshot, Stage, UploadState},
+    bounds::{MAX_STREAMS, SMALL_MESSAGE},
     failure::Failure,
-    wire::{
-        MAX_STREAMS, SMALL_MESSAGE,
-        progress::{Progress, Snapshot, Stage, UploadState},
-    },
 };
 
 /// Keeps a request in its connection's entry, until its answer has been handed to the kernel.

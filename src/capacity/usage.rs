@@ -3,7 +3,7 @@
 //! There are two budgets. `max_memory` bounds the process together with its socket buffers, and the
 //! kernel's `tcp_mem` bounds those buffers alone. The same thresholds hold for both.
 
-use crate::wire::SMALL_MESSAGE;
+use crate::bounds::SMALL_MESSAGE;
 
 /// What a request can come to hold beside its own body: its two connections with TLS, and a small
 /// answer that is not read.

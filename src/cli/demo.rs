@@ -20,10 +20,10 @@ use crate::{
         toy_mint::{self, Record},
     },
     failure::UpstreamError,
+    net::url::{Url, WELL_KNOWN_GATEWAY},
     relay::headers::WHOLE_TYPE,
     server::Running,
     upstream::{Connector, Pools},
-    wire::url::{Url, WELL_KNOWN_GATEWAY},
 };
 
 const TARGET: &str = "https://mint.example/v1/info";

@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 
 use crate::{
     config::{self, Mistakes, Socks},
-    wire::url::Url,
+    net::url::Url,
 };
 
 pub fn url(flag: &str, text: &str) -> Result<Url, Mistakes> {

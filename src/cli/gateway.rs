@@ -26,9 +26,9 @@ use crate::{
             api_path::{self, Api},
         },
     },
+    net::{address::is_public, url::Url},
     server::{self, Descriptors, Role, Upgrades},
     telemetry::log,
-    wire::{address::is_public, url::Url},
 };
 
 const BIND_ATTEMPTS: usize = 200;

@@ -12,9 +12,9 @@ use crate::{
     config::{ListenAddress, Listener, ListenerTls, Location, Redis, Route},
     destination::{Endpoint, Gateway, GatewayResource, key_configs},
     limit::SharedLimits,
+    net::url::Url,
     relay::headers::WHOLE_TYPE,
     upstream::{BufferedResponse, Pools},
-    wire::url::Url,
 };
 
 const MAX_PAGE: usize = 512 * 1024;

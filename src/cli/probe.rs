@@ -25,12 +25,12 @@ use crate::{
         wrap,
     },
     failure::{Failure, UpstreamError},
+    net::url::{Url, WELL_KNOWN_GATEWAY},
     relay::{
         headers::{RESPONSE_TYPE, WHOLE_TYPE},
         wallet_url,
     },
     upstream::{BufferedResponse, Connector, Pools},
-    wire::url::{Url, WELL_KNOWN_GATEWAY},
 };
 
 /// As long as a wallet waits.

@@ -9,8 +9,8 @@ use crate::{
         gateway::api_path::{Api, ApiPath},
         wrap::{Identities, OwnView, Relay, Trouble, TroubleKind, Verifier, mint_of},
     },
+    net::url::{Origin, Url},
     relay::wallet_url,
-    wire::url::{Origin, Url},
 };
 
 /// The relay as `wrap` would use it, and the mint that is probed.

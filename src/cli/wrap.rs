@@ -12,7 +12,7 @@ use super::{Error, block_on, flags};
 use crate::{
     config::Mistakes,
     ends::wrap::{self, Confinement, Settings},
-    wire::url::Origin,
+    net::url::Origin,
 };
 
 const EXAMPLE: &str = "\

@@ -23,11 +23,11 @@ use tokio::{io::AsyncReadExt, net::TcpListener};
 
 use super::forwarded;
 use crate::{
-    telemetry::Notice,
-    wire::{
+    net::{
         address::{embedded_ipv4, is_public},
         socket::Socket,
     },
+    telemetry::Notice,
 };
 
 /// The other end of a connection.

@@ -12,7 +12,7 @@ use super::{
     pem,
     settings::{Credentials, GoogleAuth, GoogleSource},
 };
-use crate::wire::url::{Origin, Url};
+use crate::net::url::{Origin, Url};
 
 const SAFE_BROWSING_SCOPE: &str = "https://www.googleapis.com/auth/3p-relay-safe-browsing";
 const METADATA_HOST: &str = "metadata.google.internal";

@@ -17,7 +17,7 @@ use super::{
     },
     tls_files, units,
 };
-use crate::wire::url::{Host, Url};
+use crate::net::url::{Host, Url};
 
 /// What a route permits of its URLs, beyond https:// and loopback.
 struct UrlRules {

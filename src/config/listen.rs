@@ -15,7 +15,7 @@ use super::{
     settings::{Acme, ListenAddress, Listener, ListenerTls},
     tls_files, units,
 };
-use crate::wire::{
+use crate::net::{
     address::is_public,
     url::{Host, Url},
 };

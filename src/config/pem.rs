@@ -15,7 +15,7 @@ use rustls::{
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
 
 use super::pem_blocks::{Block, blocks};
-use crate::wire::CRYPTO;
+use crate::net::CRYPTO;
 
 /// RFC 7468's label for a certificate, and the two older ones that it names.
 const CERTIFICATE_LABELS: [&str; 3] = ["CERTIFICATE", "X509 CERTIFICATE", "X.509 CERTIFICATE"];

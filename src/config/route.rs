@@ -13,7 +13,7 @@ use super::{
     paths,
     settings::{Credentials, DISCOVERED_ROUTE, NO_ROUTE, Route, RouteLimits, Transport},
 };
-use crate::wire::url::Host;
+use crate::net::url::Host;
 
 /// What routes take from the top level.
 pub struct Inherited<'a> {

@@ -11,7 +11,7 @@ use super::pem::Identity;
 pub use crate::telemetry::log::LogFormat;
 use crate::{
     client_id,
-    wire::url::{Host, Origin, Url},
+    net::url::{Host, Origin, Url},
 };
 
 pub struct Config {

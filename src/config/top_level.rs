@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     client_id,
-    wire::url::{Host, Url},
+    net::url::{Host, Url},
 };
 
 pub fn read(root: &Node) -> Config {

@@ -17,8 +17,8 @@ use super::{
 use crate::{
     config::{self, CASHU_PURPOSE, Location, Purpose},
     failure::Failure,
+    net::url::Url,
     upstream::Pools,
-    wire::url::Url,
 };
 
 /// The gateway of a configured route.

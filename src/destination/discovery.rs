@@ -20,8 +20,8 @@ use crate::{
     capacity::{Admitted, Share, SharePermit, Shares},
     config::{self, DISCOVERED_SHARES, Purpose},
     failure::{Failure, UpstreamError},
+    net::url::{Origin, WELL_KNOWN_GATEWAY},
     upstream::Pools,
-    wire::url::{Origin, WELL_KNOWN_GATEWAY},
 };
 
 /// How many gateways that are not known to have opted in may be probed at once.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use tokio::time::{Duration, Instant};
 
 use super::freshness::HOUR;
-use crate::wire::url::Origin;
+use crate::net::url::Origin;
 
 const MAX_ESTABLISHED: usize = 1024;
 const MAX_CANDIDATES: usize = 1024;

@@ -17,8 +17,9 @@ use super::{
 };
 use crate::{
     failure::{Failure, UpstreamError},
+    header_value::detached,
+    net::url::Url,
     upstream::BufferedResponse,
-    wire::{detached, url::Url},
 };
 
 pub const KEYS_TYPE: &str = "application/ohttp-keys";

@@ -17,8 +17,8 @@ use super::{cached::Cached, google};
 use crate::{
     config::{self, Transport},
     failure::Failure,
+    net::url::{Origin, Url},
     upstream::{BufferedResponse, Connector, Download, Pools, Upload, Upstream},
-    wire::url::{Origin, Url},
 };
 
 /// How a route reaches any URL.

@@ -19,8 +19,8 @@ use super::cached::{CacheEntry, Cached, FetchError, Refresh};
 use crate::{
     config::{ClientTls, GoogleAuth, GoogleSource, Transport},
     failure::{Failure, UpstreamError},
+    net::url::Url,
     upstream::{BufferedResponse, Connector, Pools},
-    wire::url::Url,
 };
 
 const AUDIENCE: &str = "https://oauth2.googleapis.com/token";

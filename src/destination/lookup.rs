@@ -19,8 +19,8 @@ use super::{
 };
 use crate::{
     failure::{Failure, UpstreamError},
+    net::url::{Origin, Url},
     upstream::BufferedResponse,
-    wire::url::{Origin, Url},
 };
 
 const MAX_REDIRECTS: usize = 3;

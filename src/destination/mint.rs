@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     failure::{Failure, UpstreamError},
-    wire::url::{Origin, Url, WELL_KNOWN_GATEWAY},
+    net::url::{Origin, Url, WELL_KNOWN_GATEWAY},
 };
 
 /// The key of the Cashu OHTTP draft (proposed as NUT-26) in a mint's info.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::wire::url::Url;
+use crate::net::url::Url;
 
 #[derive(Clone, Copy)]
 pub struct Parameter {

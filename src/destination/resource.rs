@@ -22,11 +22,9 @@ use super::{
 use crate::{
     config::{self, Purpose},
     failure::{Failure, UpstreamError},
+    header_value::is_media_type,
+    net::url::{Url, WELL_KNOWN_GATEWAY},
     upstream::BufferedResponse,
-    wire::{
-        is_media_type,
-        url::{Url, WELL_KNOWN_GATEWAY},
-    },
 };
 
 /// RFC 9458's Oblivious Gateway Resource, found and ready for requests.

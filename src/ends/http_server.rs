@@ -12,7 +12,7 @@ use serde_json::json;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::sync::CancellationToken;
 
-use crate::wire::MAX_HEAD;
+use crate::bounds::MAX_HEAD;
 
 /// Also how long a connection may be idle, which is longer than proxies keep theirs by default.
 const HEAD_TIME: Duration = Duration::from_secs(150);

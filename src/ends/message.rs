@@ -6,7 +6,7 @@ use bhttp::{Message, Mode};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
-use crate::wire::url::Url;
+use crate::net::url::Url;
 
 const KIB: usize = 1024;
 /// A longer message is padded to whole mebibytes.

@@ -14,8 +14,8 @@ use crate::{
     client_id::hops_from_right,
     config::{self, Purpose, units},
     destination::{self, mint, purposes},
+    net::url::{Host, Url, WELL_KNOWN_GATEWAY},
     relay::wallet_url,
-    wire::url::{Host, Url, WELL_KNOWN_GATEWAY},
 };
 
 pub struct Property {

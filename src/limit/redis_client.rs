@@ -10,7 +10,7 @@ use rustls::{
     server::ParsedCertificate,
 };
 
-use crate::{config::Redis, wire::may_issue};
+use crate::{config::Redis, net::may_issue};
 
 pub async fn dial(settings: &Redis) -> RedisResult<MultiplexedConnection> {
     client(settings)?.get_multiplexed_async_connection().await

@@ -19,6 +19,7 @@ use super::{
     tunnel,
 };
 use crate::{
+    body::progress::Stage,
     capacity::{Holder, RequestClaim},
     client_id::Peer,
     config::{HEALTH_PATH, POLICY_PATH},
@@ -26,7 +27,6 @@ use crate::{
     failure::Failure,
     limit::Turn,
     telemetry::Outcome,
-    wire::progress::Stage,
 };
 
 /// What the server knows of a request besides its head.

@@ -20,13 +20,13 @@ use super::{
     route::{Route, RoutePermit},
 };
 use crate::{
+    body::{
+        IncomingBody,
+        progress::{Progress, Stage, UploadState},
+    },
     failure::{Failure, UpstreamError},
     limit::Turn,
     upstream::{Download, Upload},
-    wire::{
-        body::IncomingBody,
-        progress::{Progress, Stage, UploadState},
-    },
 };
 
 type Answered = Result<Response<Download>, Failure>;

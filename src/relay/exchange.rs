@@ -18,16 +18,16 @@ use super::{
     route::{Route, RoutePermit},
 };
 use crate::{
+    body::{
+        IncomingBody,
+        progress::{Progress, Snapshot, UploadState},
+    },
     config::RouteLimits,
     failure::{Failure, UpstreamError},
     limit::Turn,
     telemetry::{
         AnswerHead, Credentials,
         health::{ORDINARY_LENGTH, Shape},
-    },
-    wire::{
-        body::IncomingBody,
-        progress::{Progress, Snapshot, UploadState},
     },
 };
 

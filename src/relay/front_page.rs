@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     config::{CASHU_PURPOSE, FrontPage, Location, Purpose},
-    wire::url::Url,
+    net::url::Url,
 };
 
 const TEMPLATE: &str = include_str!("front_page.html");

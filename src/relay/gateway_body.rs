@@ -13,13 +13,13 @@ use tokio::time::Instant;
 
 use super::route::RoutePermit;
 use crate::{
+    body::{
+        Truncated,
+        progress::{Stage, UploadState},
+    },
     failure::{Failure, UpstreamError},
     telemetry::Outcome,
     upstream::Download,
-    wire::{
-        body::Truncated,
-        progress::{Stage, UploadState},
-    },
 };
 
 /// The gateway's response body. It holds the request's permit until it ends or is dropped.

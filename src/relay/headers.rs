@@ -14,8 +14,9 @@ use http::{
 };
 
 use crate::{
+    bounds::MAX_HEAD,
     failure::Failure,
-    wire::{MAX_HEAD, detached, is_media_type},
+    header_value::{detached, is_media_type},
 };
 
 pub const WHOLE_TYPE: &str = "message/ohttp-req";

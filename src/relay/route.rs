@@ -11,9 +11,9 @@ use crate::{
     destination::{Discovery, Gateway, GatewayResource},
     failure::Failure,
     limit::{Buckets, RateLimits, Turns},
+    net::url::{Origin, Url},
     telemetry::RouteTelemetry,
     upstream::Pools,
-    wire::url::{Origin, Url},
 };
 
 pub struct Route {

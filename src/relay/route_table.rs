@@ -20,8 +20,8 @@ use crate::{
     destination::{Discovery, Gateway, Parameter},
     failure::Failure,
     limit::Buckets,
+    net::url::Origin,
     upstream::Pools,
-    wire::url::Origin,
 };
 
 pub struct RouteTable {

@@ -18,8 +18,8 @@ use tokio_tungstenite::tungstenite::{handshake::derive_accept_key, protocol::Rol
 use super::{ResponseBody, date, local, route::RoutePermit, route_table::Target};
 use crate::{
     failure::Failure,
+    net::{socket::Socket, websocket},
     telemetry::Outcome,
-    wire::{socket::Socket, websocket},
 };
 
 const MAX_FROM_CLIENT: u64 = 64 * 1024;

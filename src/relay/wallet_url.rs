@@ -3,7 +3,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use crate::{failure::Failure, wire::url::Origin};
+use crate::{failure::Failure, net::url::Origin};
 
 /// The path that the wallet was given, which may be empty, and the origin that it appended.
 pub fn split(path: &str) -> Result<(&str, Origin), Failure> {

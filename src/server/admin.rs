@@ -21,8 +21,8 @@ use crate::{
     capacity::Resident,
     client_id,
     limit::{Permit, Permits},
+    net::socket::Socket,
     telemetry::MetricsFormat,
-    wire::socket::Socket,
 };
 
 const MAX_CONNECTIONS: usize = 32;

@@ -15,7 +15,7 @@ use socket2::{Domain, Type};
 use tokio::net::{TcpListener, UnixListener};
 
 use super::hand_over::{ACTIVATED, Descriptors};
-use crate::{config::ListenAddress, wire::socket::limit_unsent};
+use crate::{config::ListenAddress, net::socket::limit_unsent};
 
 /// The most connections that may wait in a TCP listener's accept queue.
 pub const MAX_BACKLOG: usize = 8192;

@@ -14,8 +14,8 @@ use crate::{
     capacity::{ConnectionClaim, ConnectionRefusal, Holder},
     certificates::ACME_ALPN,
     client_id::Peer,
+    net::{socket::Socket, stream::Stream},
     telemetry::{GaugeGuard, METRICS, Notice},
-    wire::{socket::Socket, stream::Stream},
 };
 
 /// How a client without TLS begins if it speaks HTTP/2.

@@ -19,8 +19,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_util::io::poll_read_buf;
 
 use crate::{
+    bounds::MAX_HEAD,
     capacity::ConnectionClaim,
-    wire::{MAX_HEAD, descriptor::Descriptor, stream::Stream},
+    net::{descriptor::Descriptor, stream::Stream},
 };
 
 // The lengths of a client's preface and of a frame's header (RFC 9113 §3.4 and §4.1).

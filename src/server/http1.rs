@@ -37,14 +37,13 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
+    body::{IncomingBody, progress::UploadState},
+    bounds::{LINGER_TIME, MAX_HEAD, SEND_BUFFER},
     capacity::{ConnectionClaim, RequestClaim},
     client_id::Peer,
     failure::Failure,
+    net::stream::Stream,
     relay::ResponseBody,
-    wire::{
-        LINGER_TIME, MAX_HEAD, SEND_BUFFER, body::IncomingBody, progress::UploadState,
-        stream::Stream,
-    },
 };
 
 /// A connection that is idle this long gives back hyper's buffers, or closes if draining.

@@ -27,11 +27,12 @@ use tokio::{
 
 use super::Server;
 use crate::{
+    body::progress::Progress,
     capacity::{ConnectionClaim, RequestClaim},
     client_id::Peer,
     failure::Failure,
+    net::stream::Stream,
     relay::{ResponseBody, Tunnel},
-    wire::{progress::Progress, stream::Stream},
 };
 
 /// What one connection's stream, requests and answers share.

@@ -26,13 +26,11 @@ use super::{
     wake_flag::WakeFlag,
 };
 use crate::{
+    body::window::{CONNECTION_WINDOW, StreamWindow},
+    bounds::{MAX_HEAD, MAX_STREAMS, SEND_BUFFER},
     capacity::ConnectionClaim,
     client_id::Peer,
-    wire::{
-        MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
-        stream::Stream,
-        window::{CONNECTION_WINDOW, StreamWindow},
-    },
+    net::stream::Stream,
 };
 
 /// How long an idle client has to acknowledge a GOAWAY.

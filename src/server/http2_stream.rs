@@ -30,16 +30,16 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
+    body::{
+        IncomingBody, Truncated,
+        progress::Progress,
+        recv_queue::OnDrop,
+        sender::{BodySender, Stopped},
+    },
+    bounds::LINGER_TIME,
     capacity::RequestClaim,
     client_id::Peer,
     relay::{ResponseBody, Tunnel},
-    wire::{
-        LINGER_TIME,
-        body::{IncomingBody, Truncated},
-        body_sender::{BodySender, Stopped},
-        progress::Progress,
-        recv_queue::OnDrop,
-    },
 };
 
 /// How much of a tunnel's output may wait for the client.

@@ -13,8 +13,9 @@ use tokio::{
 
 use super::Server;
 use crate::{
+    bounds::{LINGER_BYTES, LINGER_TIME},
     capacity::ConnectionClaim,
-    wire::{LINGER_BYTES, LINGER_TIME, stream::Stream},
+    net::stream::Stream,
 };
 
 /// A client that is silent this long is taken to have stopped sending.

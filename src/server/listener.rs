@@ -29,11 +29,12 @@ use super::{
 };
 use crate::{
     acme::Renewer,
+    bounds::SMALL_MESSAGE,
     certificates::Certificates,
     client_id::{self, Peer},
     config::{self, ListenAddress, ListenerTls},
+    net::socket::Socket,
     telemetry::log::Throttle,
-    wire::{SMALL_MESSAGE, socket::Socket},
 };
 
 /// How long to wait after an error of `accept`.

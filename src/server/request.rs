@@ -4,11 +4,11 @@ use http::{Response, request::Parts};
 
 use super::Server;
 use crate::{
+    body::{IncomingBody, progress::Stage},
     capacity::RequestClaim,
     client_id::Peer,
     failure::Failure,
     relay::{Admission, RequestContext, ResponseBody, Tunnel},
-    wire::{body::IncomingBody, progress::Stage},
 };
 
 pub struct Request {

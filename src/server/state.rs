@@ -13,12 +13,12 @@ use tokio::time::Instant;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
+    body::progress::Progress,
     capacity::{Capacity, ConnectionClaim, RequestClaim},
     config::ServerSettings,
     limit::Buckets,
     relay::Relay,
     upstream::Pools,
-    wire::progress::Progress,
 };
 
 /// While draining, how long a connection has for a request head that it has begun.

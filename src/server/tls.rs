@@ -7,7 +7,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::{
     certificates::{ACME_ALPN, Certificates},
-    wire::CRYPTO,
+    net::CRYPTO,
 };
 
 pub fn acceptor(certificates: &Arc<Certificates>) -> Result<TlsAcceptor, rustls::Error> {

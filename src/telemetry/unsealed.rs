@@ -10,7 +10,7 @@ use http::{
 };
 
 use super::health::{Blame, Trouble};
-use crate::wire::is_media_type;
+use crate::header_value::is_media_type;
 
 /// A nonce and a tag. No sealed answer is shorter.
 const MIN_SEALED_LENGTH: u64 = 32;

@@ -9,10 +9,7 @@ use http::{
 };
 
 use super::Download;
-use crate::{
-    failure::UpstreamError,
-    wire::{body::Truncated, is_media_type},
-};
+use crate::{body::Truncated, failure::UpstreamError, header_value::is_media_type};
 
 /// A whole answer to one of the relay's own requests.
 pub struct BufferedResponse {

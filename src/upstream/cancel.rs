@@ -18,7 +18,7 @@ use h2::{FlowControl, client::ResponseFuture};
 use tokio::{sync::Mutex, time::sleep};
 
 use super::ping::Pings;
-use crate::wire::progress::Progress;
+use crate::body::progress::Progress;
 
 /// How many of a connection's streams are reset at once.
 const AT_ONCE: usize = 16;

@@ -26,14 +26,13 @@ use super::{
     upload::Upload,
 };
 use crate::{
+    body::{
+        IncomingBody,
+        progress::{Progress, UploadState},
+    },
     config::{ClientTls, Transport},
     failure::UpstreamError,
-    wire::{
-        body::IncomingBody,
-        progress::{Progress, UploadState},
-        socket::Socket,
-        url::Url,
-    },
+    net::{socket::Socket, url::Url},
 };
 
 /// The default `User-Agent`, as some firewalls refuse a request without one. It has no version,
@@ -136,7 +135,7 @@ impl Upstream {
     pub async fn open_stream(
         &self,
         offer: super::Offer,
-    ) -> Result<crate::wire::stream::Stream, UpstreamError> {
+    ) -> Result<crate::net::stream::Stream, UpstreamError> {
         self.pool.dialler.connect(offer).await
     }
 

@@ -27,7 +27,7 @@ use super::{
 use crate::{
     config::{Socks, Transport},
     failure::UpstreamError,
-    wire::{
+    net::{
         socket::Socket,
         stream::Stream,
         url::{Host, Origin},
@@ -299,7 +299,7 @@ mod tests {
             EgressPolicy { allow_networks: networks.collect(), deny_hosts: Vec::new() }
         });
         let origin = Origin::secure(&format!("gateway.test:{port}")).unwrap();
-        let tls = ClientConfig::builder_with_provider(crate::wire::CRYPTO.clone())
+        let tls = ClientConfig::builder_with_provider(crate::net::CRYPTO.clone())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_root_certificates(rustls::RootCertStore::empty())

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use http::Response;
 
 use super::{http1, http2, pool::Pool};
-use crate::wire::{body::IncomingBody, progress::Progress};
+use crate::body::{IncomingBody, progress::Progress};
 
 /// A response body. Dropping it ends the exchange, and cancels what is unfinished.
 pub struct Download {

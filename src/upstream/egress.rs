@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::{
     config::EgressPolicy,
-    wire::{
+    net::{
         address::is_public,
         url::{Host, Origin},
     },
@@ -51,7 +51,7 @@ fn matches_pattern(host: &str, pattern: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::url::Url;
+    use crate::net::url::Url;
 
     #[test]
     fn a_learned_origin_must_be_https_public_and_not_denied() {

@@ -5,7 +5,7 @@ use std::{io, net::IpAddr, time::Duration};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{net::TcpStream, time::sleep};
 
-use crate::{failure::UpstreamError, wire::socket::limit_unsent};
+use crate::{failure::UpstreamError, net::socket::limit_unsent};
 
 /// How long one address has before the next is tried too (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);

@@ -32,10 +32,12 @@ use super::{
     upload::Upload,
 };
 use crate::{
+    body::IncomingBody,
+    bounds::SEND_BUFFER,
     config::Transport,
     failure::UpstreamError,
+    net::{descriptor::Descriptor, stream::Stream, url::Url},
     telemetry::{GaugeGuard, METRICS},
-    wire::{SEND_BUFFER, body::IncomingBody, descriptor::Descriptor, stream::Stream, url::Url},
 };
 
 /// How long a connection may be idle, unless the settings say. It covers a pause of a minute, and

@@ -41,21 +41,19 @@ use super::{
     upload::Upload,
 };
 use crate::{
+    body::{
+        IncomingBody,
+        progress::Progress,
+        recv_queue::OnDrop,
+        sender::{BodySender, Stopped},
+        window::{CONNECTION_WINDOW, StreamWindow},
+    },
+    bounds::{MAX_HEAD, MAX_STREAMS, SEND_BUFFER},
     config::Transport,
     failure::UpstreamError,
     limit::{Permit, Permits},
+    net::{descriptor::Descriptor, stream::Stream, url::Url},
     telemetry::{GaugeGuard, METRICS},
-    wire::{
-        MAX_HEAD, MAX_STREAMS, SEND_BUFFER,
-        body::IncomingBody,
-        body_sender::{BodySender, Stopped},
-        descriptor::Descriptor,
-        progress::Progress,
-        recv_queue::OnDrop,
-        stream::Stream,
-        url::Url,
-        window::{CONNECTION_WINDOW, StreamWindow},
-    },
 };
 
 pub struct Connection {

@@ -7,7 +7,7 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use crate::wire::descriptor::Descriptor;
+use crate::net::descriptor::Descriptor;
 
 #[derive(Default)]
 pub struct OpenSockets {

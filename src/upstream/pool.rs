@@ -16,7 +16,7 @@ use super::{
     http1, http2,
     idle::IdleTimeout,
 };
-use crate::{failure::UpstreamError, wire::MAX_STREAMS};
+use crate::{bounds::MAX_STREAMS, failure::UpstreamError};
 
 /// Unless the settings have an `idle` limit, this many idle HTTP/1.1 connections are spared by
 /// `SURPLUS_IDLE`, and kept for as long as they are fresh.

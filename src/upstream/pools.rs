@@ -24,7 +24,7 @@ use super::{
 use crate::{
     config::{ClientTls, Transport},
     failure::UpstreamError,
-    wire::url::{Host, Origin},
+    net::url::{Host, Origin},
 };
 
 pub struct Pools {

@@ -12,7 +12,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::{config::EgressPolicy, failure::UpstreamError, wire::url::Host};
+use crate::{config::EgressPolicy, failure::UpstreamError, net::url::Host};
 
 /// How long a look-up's result is used again: long enough for a burst of connections to share it.
 const REUSE_FOR: Duration = Duration::from_secs(1);

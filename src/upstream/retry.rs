@@ -14,7 +14,7 @@ use super::{
     send_error::{Rejection, SendError},
     upload::Upload,
 };
-use crate::{failure::UpstreamError, telemetry::METRICS, wire::url::Url};
+use crate::{failure::UpstreamError, net::url::Url, telemetry::METRICS};
 
 /// A gateway that is rotating its connections may turn one request away many times, and
 /// still be serving.

@@ -98,7 +98,7 @@ impl SmallPieces {
 #[cfg(test)]
 mod tests {
     use super::{Permission::Granted, *};
-    use crate::wire::MAX_STREAMS;
+    use crate::bounds::MAX_STREAMS;
 
     fn on(connection: &Permits) -> SmallPieces {
         SmallPieces { shared: Some(connection.clone()), ..SmallPieces::default() }

@@ -8,7 +8,7 @@ use super::verifier::Verifier;
 use crate::{
     config::ClientTls,
     failure::UpstreamError,
-    wire::{CRYPTO, may_issue},
+    net::{CRYPTO, may_issue},
 };
 
 /// A configuration that trusts `roots` and the extra ones in `settings`, and that shows our own

@@ -18,12 +18,12 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use super::small_pieces::{SMALL, SmallPieces};
 use crate::{
-    failure::Failure,
-    limit::Permits,
-    wire::{
-        body::{IncomingBody, Truncated},
+    body::{
+        IncomingBody, Truncated,
         progress::{Progress, UploadState},
     },
+    failure::Failure,
+    limit::Permits,
 };
 
 /// The largest whole message that is read in full before any of it leaves.

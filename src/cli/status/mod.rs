@@ -13,7 +13,7 @@ use std::time::SystemTime;
 use clap::Args;
 
 use super::{Error, say};
-use crate::{config::Mistakes, wire::url::Origin};
+use crate::{config::Mistakes, net::url::Origin};
 use pages::Pages;
 use summary::Summary;
 

@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use crate::{
     failure::UpstreamError,
+    net::url::Origin,
     upstream::{BufferedResponse, Connector, Pools},
-    wire::url::Origin,
 };
 
 /// Enough for the metrics of ten thousand routes.

@@ -19,12 +19,12 @@ use crate::{
     config::{ClientTls, Transport, is_address_or_hop_header},
     ends::http_server::cashu_error,
     failure::{Failure, UpstreamError},
+    net::url::Url,
     telemetry::{
         health::{Blame, Health, ORDINARY_LENGTH, Shape, Trouble},
         log::Throttle,
     },
     upstream::{BufferedResponse, Connector, Pools, Upstream},
-    wire::url::Url,
 };
 
 /// Paying an invoice can take minutes.

@@ -29,9 +29,9 @@ use super::{
 use crate::{
     client_id::{self, Peer},
     ends::{date, http_server},
+    net::socket::Socket,
     server::{Admin, Attempt, Descriptors, LAST_PROBES, Upgrades, accept_with_retry},
     telemetry::log::Throttle,
-    wire::socket::Socket,
 };
 
 /// How many connections may wait, with the descriptors for them, and at least.

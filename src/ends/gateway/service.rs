@@ -43,9 +43,10 @@ use crate::{
         mint_info::CHALLENGE,
     },
     failure::Failure,
+    header_value::is_media_type,
+    net::url::WELL_KNOWN_GATEWAY,
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     telemetry::log::Throttle,
-    wire::{is_media_type, url::WELL_KNOWN_GATEWAY},
 };
 
 /// The longest padded message, and its encapsulation.

@@ -18,7 +18,7 @@ use rustls::{ServerConfig, pki_types::PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
 use super::identities::{folder_in, state_folder};
-use crate::wire::{CRYPTO, url::Host};
+use crate::net::{CRYPTO, url::Host};
 
 pub struct Authority {
     issuer: CertifiedIssuer<'static, KeyPair>,

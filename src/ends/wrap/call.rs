@@ -10,7 +10,8 @@ use crate::{
         date::{self, Time},
         message,
     },
-    wire::{is_media_type, url::Url},
+    header_value::is_media_type,
+    net::url::Url,
 };
 
 const JSON: &str = "application/json";

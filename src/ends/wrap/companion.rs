@@ -36,7 +36,7 @@ use super::{
     terminal::tell,
     verifier::Verifier,
 };
-use crate::{config, wire::url::Url};
+use crate::{config, net::url::Url};
 
 /// The hidden command that runs this process.
 pub const COMPANION_COMMAND: &str = "wrap-proxy";

@@ -12,7 +12,7 @@ use std::{
 use serde_json::{Value, json};
 
 use super::{call::name_of, terminal::tell};
-use crate::{ends::identity::Identity, private_file::write_atomically, wire::url::Url};
+use crate::{ends::identity::Identity, net::url::Url, private_file::write_atomically};
 
 const FORMAT: u64 = 1;
 const FILE_NAME: &str = "identities.json";

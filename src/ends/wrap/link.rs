@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     ends::date::{self, MINUTE, Time},
-    wire::url::Url,
+    net::url::Url,
 };
 
 /// A run that kept a key which all others have left would stand out.

@@ -20,8 +20,8 @@ use crate::{
     },
     ends::{identity::Identity, mint_info::MintInfo, sealing::PublicKey},
     failure::{Failure, UpstreamError},
+    net::url::Url,
     upstream::{BufferedResponse, Upstream},
-    wire::url::Url,
 };
 
 /// A relay's tunnel carries no more.

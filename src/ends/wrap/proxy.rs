@@ -33,8 +33,8 @@ use crate::{
         message,
         mint_info::{CHALLENGE, MintInfo},
     },
+    net::url::{Origin, Url},
     server::accept_with_retry,
-    wire::url::{Origin, Url},
 };
 
 /// WebSocket subscriptions. Wallets poll if a mint does not list them.

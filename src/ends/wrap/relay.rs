@@ -25,9 +25,9 @@ use crate::{
         sealing::{PublicKey, ResponseOpener},
     },
     failure::UpstreamError,
+    net::url::{Origin, Url},
     relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
     upstream::{BufferedResponse, Connector, Pools, Upstream},
-    wire::url::{Origin, Url},
 };
 
 const MAX_ANSWER: usize = 16 * 1024 * 1024;

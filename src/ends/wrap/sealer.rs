@@ -25,7 +25,7 @@ use crate::{
         date::{self, ACCEPTED_AFTER, Time},
         gateway::api_path::ApiPath,
     },
-    wire::url::Url,
+    net::url::Url,
 };
 
 /// The seconds that a request may take from the gateway to the mint.

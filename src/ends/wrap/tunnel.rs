@@ -30,8 +30,8 @@ use super::{
 use crate::{
     config::Transport,
     failure::UpstreamError,
+    net::{socket::Socket, url::Origin, websocket},
     upstream::{AGENT, BufferedResponse, Offer, Pools},
-    wire::{socket::Socket, url::Origin, websocket},
 };
 
 const MAX_PROBLEM: usize = 4096;

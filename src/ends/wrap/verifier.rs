@@ -31,7 +31,7 @@ use crate::{
         mint_info::MintInfo,
         sealing::PublicKey,
     },
-    wire::url::Url,
+    net::url::Url,
 };
 
 /// The longest that a key is used without another look, in seconds.

@@ -5,7 +5,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{MAX_STREAMS, SMALL_MESSAGE, descriptor::Descriptor};
+use crate::{
+    bounds::{MAX_STREAMS, SMALL_MESSAGE},
+    net::descriptor::Descriptor,
+};
 
 /// The smallest window, as while memory is short. A small message still passes in one round trip.
 const SMALLEST: u32 = SMALL_MESSAGE as u32;

@@ -21,7 +21,8 @@ use parking_lot::Mutex;
 use tokio::{sync::oneshot, task::JoinHandle};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{LINGER_BYTES, progress::Progress};
+use super::progress::Progress;
+use crate::bounds::LINGER_BYTES;
 
 /// From this size on, a frame is worth the read buffer that it pins, and is not copied.
 const LARGE_FRAME: usize = 8 * 1024;

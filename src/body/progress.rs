@@ -21,8 +21,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until};
 
-use super::descriptor::Descriptor;
-use crate::failure::Failure;
+use crate::{failure::Failure, net::descriptor::Descriptor};
 
 /// A handle on the state of one exchange. Its clones share that state.
 #[derive(Clone)]
