@@ -21,7 +21,7 @@ use futures_util::task::AtomicWaker;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until};
 
-use crate::{failure::Failure, net::descriptor::Descriptor};
+use crate::{failure::Failure, net::kernel_socket::KernelSocket};
 
 /// A handle on the state of one exchange. Its clones share that state.
 #[derive(Clone)]
@@ -34,7 +34,7 @@ struct Shared {
     /// The task that serves the client. It is woken to give up.
     server: AtomicWaker,
     /// The socket of a gateway connection that carries only this exchange, while there is one.
-    gateway_socket: Mutex<Weak<Descriptor>>,
+    gateway_socket: Mutex<Weak<KernelSocket>>,
 }
 
 /// The state of an exchange at one moment.
@@ -179,7 +179,7 @@ impl Progress {
         self.lock().queued -= length as u64;
     }
 
-    pub fn set_gateway_socket(&self, socket: Weak<Descriptor>) {
+    pub fn set_gateway_socket(&self, socket: Weak<KernelSocket>) {
         *self.shared.gateway_socket.lock() = socket;
     }
 

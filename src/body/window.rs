@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use crate::{
     bounds::{MAX_STREAMS, SMALL_MESSAGE},
-    net::descriptor::Descriptor,
+    net::kernel_socket::KernelSocket,
 };
 
 /// The smallest window, as while memory is short. A small message still passes in one round trip.
@@ -34,7 +34,7 @@ pub struct StreamWindow {
 }
 
 impl StreamWindow {
-    pub fn new(socket: &Descriptor) -> Self {
+    pub fn new(socket: &KernelSocket) -> Self {
         let mut window = Self { announced: 0, announced_at: Instant::now(), full_size: NEARBY };
         window.announced = window.wanted(socket);
         window
@@ -54,7 +54,7 @@ impl StreamWindow {
     /// the change before, and is then tried again by the next call.
     pub fn update(
         &mut self,
-        socket: &Descriptor,
+        socket: &KernelSocket,
         announce: impl FnOnce(u32) -> Result<(), h2::Error>,
     ) {
         let wanted = self.wanted(socket).min(2 * self.announced);
@@ -68,7 +68,7 @@ impl StreamWindow {
         }
     }
 
-    fn wanted(&self, socket: &Descriptor) -> u32 {
+    fn wanted(&self, socket: &KernelSocket) -> u32 {
         // Powers of two, so that the window does not change with every measurement.
         let room = socket.room_per_stream().clamp(SMALLEST as usize, self.full_size as usize);
         1 << room.ilog2()

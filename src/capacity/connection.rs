@@ -23,7 +23,7 @@ use super::{
 use crate::{
     body::progress::Progress,
     net::{
-        descriptor::{Buffers, Descriptor},
+        kernel_socket::{Buffers, KernelSocket},
         socket::Socket,
     },
 };
@@ -45,7 +45,7 @@ pub enum ConnectionRefusal {
 }
 
 pub(super) struct Connection {
-    pub socket: Arc<Descriptor>,
+    pub socket: Arc<KernelSocket>,
     pub state: Mutex<State>,
     /// The connection's task.
     pub task: AtomicWaker,
@@ -107,7 +107,7 @@ impl Capacity {
             must_drop_input: false,
         };
         let connection = Arc::new(Connection {
-            socket: socket.descriptor().clone(),
+            socket: socket.kernel().clone(),
             state: Mutex::new(state),
             task: AtomicWaker::new(),
         });
@@ -143,7 +143,7 @@ impl Capacity {
 }
 
 impl ConnectionClaim {
-    pub fn socket(&self) -> &Descriptor {
+    pub fn socket(&self) -> &KernelSocket {
         &self.connection.socket
     }
 

@@ -20,7 +20,7 @@
 //! never takes a delivered request that waits for its gateway, nor that request's connection.
 
 mod connection;
-mod descriptors;
+mod descriptor_budget;
 mod holding;
 mod machine;
 mod monitor;
@@ -45,20 +45,20 @@ use slab::Slab;
 use self::{connection::Connection, holding::Spares, usage::Usage};
 pub use self::{
     connection::{ConnectionClaim, ConnectionRefusal},
-    descriptors::{DescriptorBudget, fit_to_descriptors},
+    descriptor_budget::{DescriptorBudget, fit_to_descriptors},
     monitor::start_monitor,
     process::Resident,
     request::{Admitted, Places, RequestClaim},
     shares::{Holder, Share, SharePermit, Shares},
 };
-use crate::net::descriptor::Descriptor;
+use crate::net::kernel_socket::KernelSocket;
 
 /// A connection is idle when it has had no request for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 pub struct Capacity {
     /// Every client's connection, after its socket: of a quiet one, the monitor reads only that.
-    entries: Mutex<Slab<(Arc<Descriptor>, Arc<Connection>)>>,
+    entries: Mutex<Slab<(Arc<KernelSocket>, Arc<Connection>)>>,
     descriptors: DescriptorBudget,
     connections: Shares,
     /// Each request's part of a gateway connection.

@@ -22,7 +22,7 @@ use super::{
     usage::{Standing, Usage},
 };
 use crate::{
-    net::descriptor::{Buffers, Descriptor, can_measure_buffers},
+    net::kernel_socket::{Buffers, KernelSocket, can_measure_buffers},
     telemetry::METRICS,
     upstream::Pools,
 };
@@ -163,7 +163,7 @@ impl Monitor {
     /// What the kernel holds for the clients' sockets and the gateways'. Each is also slowed, or
     /// told how much room it has.
     fn measure_sockets(&self, sockets: Sockets, now: Instant) -> usize {
-        let is_due = |socket: &Descriptor| !socket.take_is_quiet() || sockets == Sockets::All;
+        let is_due = |socket: &KernelSocket| !socket.take_is_quiet() || sockets == Sockets::All;
         let mut connections = Vec::new();
         for (_, (socket, connection)) in &*self.capacity.entries.lock() {
             if is_due(socket) {
@@ -225,7 +225,7 @@ impl Monitor {
     }
 }
 
-fn measure_socket(socket: &Descriptor) -> Buffers {
+fn measure_socket(socket: &KernelSocket) -> Buffers {
     let buffers = socket.buffers();
     if !buffers.is_empty() {
         socket.stir();

@@ -2,8 +2,8 @@
 
 pub mod address;
 mod crypto;
-pub mod descriptor;
 mod issuers;
+pub mod kernel_socket;
 pub mod socket;
 pub mod stream;
 pub mod url;

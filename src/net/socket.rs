@@ -19,13 +19,13 @@ use tokio::{
     net::{TcpStream, UnixStream},
 };
 
-use super::descriptor::Descriptor;
+use super::kernel_socket::KernelSocket;
 
 /// The kernel takes no more writes while it has this much that it has not sent.
 const MAX_UNSENT: u32 = 32 * 1024;
 
 pub struct Socket {
-    descriptor: Arc<Descriptor>,
+    kernel: Arc<KernelSocket>,
     is_unix: bool,
     /// Bytes that were put back, to be read again.
     unread: Bytes,
@@ -39,18 +39,18 @@ impl Socket {
     pub fn tcp(stream: TcpStream) -> Self {
         // This fails only on a connection that is already dead, which the first read reports.
         let _ = stream.set_nodelay(true);
-        Self::new(Descriptor::tcp(stream))
+        Self::new(KernelSocket::tcp(stream))
     }
 
     pub fn unix(stream: UnixStream) -> io::Result<Self> {
-        let mut socket = Self::new(Descriptor::unix(stream)?);
+        let mut socket = Self::new(KernelSocket::unix(stream)?);
         socket.is_unix = true;
         Ok(socket)
     }
 
-    fn new(descriptor: Descriptor) -> Self {
+    fn new(kernel: KernelSocket) -> Self {
         Self {
-            descriptor: Arc::new(descriptor),
+            kernel: Arc::new(kernel),
             is_unix: false,
             unread: Bytes::new(),
             defers_write_errors: false,
@@ -66,8 +66,8 @@ impl Socket {
     }
 
     /// The socket stays open until the last reference to this is dropped.
-    pub fn descriptor(&self) -> &Arc<Descriptor> {
-        &self.descriptor
+    pub fn kernel(&self) -> &Arc<KernelSocket> {
+        &self.kernel
     }
 
     /// Makes `bytes` the next to be read.
@@ -82,8 +82,8 @@ impl Socket {
     /// Makes the close a reset if the peer is behind with reading. After an orderly close, the
     /// kernel would go on holding what is unsent.
     pub fn abandon(&self) {
-        if self.descriptor.is_blocked() {
-            self.descriptor.reset_on_close();
+        if self.kernel.is_blocked() {
+            self.kernel.reset_on_close();
         }
     }
 
@@ -91,7 +91,7 @@ impl Socket {
         if !self.unread.is_empty() {
             return Poll::Ready(Ok(()));
         }
-        self.descriptor.poll_readable(cx)
+        self.kernel.poll_readable(cx)
     }
 }
 
@@ -106,7 +106,7 @@ impl AsyncRead for Socket {
             return Poll::Ready(Ok(()));
         }
         let before = buffer.filled().len();
-        ready!(self.descriptor.poll_read(cx, buffer))?;
+        ready!(self.kernel.poll_read(cx, buffer))?;
         let is_at_end = buffer.filled().len() == before;
         if is_at_end && self.is_broken {
             return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
@@ -129,7 +129,7 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = self.descriptor.poll_write(cx, slices);
+        let written = self.kernel.poll_write(cx, slices);
         if self.defers_write_errors && matches!(written, Poll::Ready(Err(_))) {
             self.is_broken = true;
             let length = slices.iter().map(|slice| slice.len()).sum();
@@ -147,7 +147,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(self.descriptor.shut_down())
+        Poll::Ready(self.kernel.shut_down())
     }
 }
 

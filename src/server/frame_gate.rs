@@ -21,7 +21,7 @@ use tokio_util::io::poll_read_buf;
 use crate::{
     bounds::MAX_HEAD,
     capacity::ConnectionClaim,
-    net::{descriptor::Descriptor, stream::Stream},
+    net::{kernel_socket::KernelSocket, stream::Stream},
 };
 
 // The lengths of a client's preface and of a frame's header (RFC 9113 §3.4 and §4.1).
@@ -74,7 +74,7 @@ pub struct FrameGate<'a> {
 
 impl Turn {
     /// Renews the budget. To be called once the requests that were read so far have been served.
-    pub fn begin(&self, socket: &Descriptor) {
+    pub fn begin(&self, socket: &KernelSocket) {
         let budget = if socket.is_slowed() { SHORT_TURN_BUDGET } else { TURN_BUDGET };
         self.left.store(budget, Relaxed);
     }

@@ -275,7 +275,7 @@ async fn close(mut stream: Stream, end: End, tracker: &PhaseTracker) {
         tracker.state.lock().begin_closing();
     // Writing an HTTP/1.0 answer made the close a reset. A whole answer takes that back.
     if http10_answer_is_flushed && !matches!(end, End::Broken) {
-        stream.socket().descriptor().end_on_close();
+        stream.socket().kernel().end_on_close();
     }
     match (end, tunnel) {
         (End::Finished, Some(tunnel)) => {

@@ -209,7 +209,7 @@ impl AsyncWrite for TrackedStream<'_> {
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         if state.is_http10 {
-            stream.socket().descriptor().reset_on_close();
+            stream.socket().kernel().reset_on_close();
         }
         let written = ready!(Pin::new(stream).poll_write_vectored(cx, slices))?;
         if let Some(progress) = &state.progress {

@@ -176,7 +176,7 @@ impl Dialler {
             Some(proxy) => self.connect_through(proxy, deadline, only).await?,
             None => self.connect_directly(deadline, only).await?,
         };
-        self.open_sockets.add(dialled.socket.descriptor());
+        self.open_sockets.add(dialled.socket.kernel());
         Ok(dialled)
     }
 

@@ -36,7 +36,7 @@ use crate::{
     bounds::SEND_BUFFER,
     config::Transport,
     failure::UpstreamError,
-    net::{descriptor::Descriptor, stream::Stream, url::Url},
+    net::{kernel_socket::KernelSocket, stream::Stream, url::Url},
     telemetry::{GaugeGuard, METRICS},
 };
 
@@ -48,7 +48,7 @@ pub struct Connection {
     sender: SendRequest<Box<Upload>>,
     /// The task in which hyper runs the connection.
     task: AbortHandle,
-    socket: Weak<Descriptor>,
+    socket: Weak<KernelSocket>,
     /// How long it may be idle: by the settings, or less if the server announces less.
     max_idle: Duration,
     /// When the head of the latest answer arrived, or else when the connection was opened. The
@@ -65,7 +65,7 @@ impl Connection {
         transport: &Transport,
         idle_timeout: &IdleTimeout,
     ) -> Result<Self, UpstreamError> {
-        let socket = Arc::downgrade(stream.socket().descriptor());
+        let socket = Arc::downgrade(stream.socket().kernel());
         let handshake = Builder::new().max_buf_size(SEND_BUFFER).handshake(TokioIo::new(stream));
         let (sender, connection) = handshake.await.map_err(|error| failure(&error))?;
         let now = Instant::now();

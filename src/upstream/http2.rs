@@ -52,7 +52,7 @@ use crate::{
     config::Transport,
     failure::UpstreamError,
     limit::{Permit, Permits},
-    net::{descriptor::Descriptor, stream::Stream, url::Url},
+    net::{kernel_socket::KernelSocket, stream::Stream, url::Url},
     telemetry::{GaugeGuard, METRICS},
 };
 
@@ -112,7 +112,7 @@ impl Connection {
         idle_timeout: &IdleTimeout,
         deadline: Instant,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let socket = stream.socket().descriptor().clone();
+        let socket = stream.socket().kernel().clone();
         let window = StreamWindow::new(&socket);
         let started = timeout_at(deadline, handshake(stream, &window)).await;
         let (sender, driver) = started.unwrap_or(Err(UpstreamError::ConnectTimeout))?;
@@ -392,7 +392,7 @@ fn poll_streams_allowed(
 /// Runs the connection until it ends, or until the server stops answering pings.
 async fn drive(
     mut driver: Driver,
-    socket: Arc<Descriptor>,
+    socket: Arc<KernelSocket>,
     window: StreamWindow,
     health: Arc<Health>,
     pinger: Pinger,

@@ -7,17 +7,17 @@ use std::sync::{
 
 use parking_lot::Mutex;
 
-use crate::net::descriptor::Descriptor;
+use crate::net::kernel_socket::KernelSocket;
 
 #[derive(Default)]
 pub struct OpenSockets {
-    list: Mutex<Vec<Weak<Descriptor>>>,
+    list: Mutex<Vec<Weak<KernelSocket>>>,
     /// Whether a socket starts out slowed. Its buffers could grow large before it is measured.
     pub slows_new_ones: AtomicBool,
 }
 
 impl OpenSockets {
-    pub fn add(&self, socket: &Arc<Descriptor>) {
+    pub fn add(&self, socket: &Arc<KernelSocket>) {
         if self.slows_new_ones.load(Relaxed) {
             socket.slow_down();
         }
@@ -29,7 +29,7 @@ impl OpenSockets {
     }
 
     /// Those that are still open.
-    pub fn all(&self) -> Vec<Arc<Descriptor>> {
+    pub fn all(&self) -> Vec<Arc<KernelSocket>> {
         let mut open = Vec::new();
         self.list.lock().retain(|socket| {
             let Some(socket) = socket.upgrade() else { return false };

@@ -14,10 +14,10 @@
 
 mod activation;
 mod channel;
-mod descriptors;
+mod inheritance;
 mod successor;
 
-pub use descriptors::{ACTIVATED, Descriptors};
+pub use inheritance::{ACTIVATED, Descriptors};
 pub use successor::{Attempt, LAST_PROBES, Upgrades, detach};
 
 /// Set for a successor, to say that its standard input leads to the process that it replaces.

@@ -38,7 +38,7 @@ const CLOSING_BYTES: usize = 4096;
 sockopt_impl!(MemoryInfo, GetOnly, libc::SOL_SOCKET, libc::SO_MEMINFO, [i32; 8]);
 sockopt_impl!(BufferLocks, SetOnly, libc::SOL_SOCKET, SO_BUF_LOCK, usize);
 
-pub struct Descriptor {
+pub struct KernelSocket {
     stream: TcpStream,
     is_slowed: AtomicBool,
     /// How much each HTTP/2 stream may hold while the connection is not slowed.
@@ -80,7 +80,7 @@ impl Buffers {
     }
 }
 
-impl Descriptor {
+impl KernelSocket {
     pub fn tcp(stream: TcpStream) -> Self {
         Self {
             stream,
