@@ -11,7 +11,7 @@ use super::report::{Problem, Report};
 use crate::{
     config::{ListenAddress, Listener, ListenerTls, Location, Redis, Route},
     destination::{Endpoint, Gateway, GatewayResource, key_configs},
-    limit::SharedLimits,
+    limit::RedisLimits,
     net::url::Url,
     relay::headers::WHOLE_TYPE,
     upstream::{BufferedResponse, Pools},
@@ -67,7 +67,7 @@ pub async fn check_route(route: &Route, pools: &Arc<Pools>, report: &mut Report)
 pub async fn check_redis(redis: &Redis, report: &mut Report) {
     const FIX: &str = "check the url, password_file and ca_file under rate_limit.redis";
     let connecting = async {
-        SharedLimits::new(redis).connect().await.map_err(|cause| Problem::new(cause, FIX))?;
+        RedisLimits::new(redis).connect().await.map_err(|cause| Problem::new(cause, FIX))?;
         Ok("the limiter's script runs in time".into())
     };
     report.passes("redis", connecting).await;

@@ -4,11 +4,11 @@ mod buckets;
 mod permits;
 mod rate;
 mod redis_client;
-mod shared;
+mod redis_limits;
 mod turns;
 
 pub use buckets::Buckets;
 pub use permits::{Permit, Permits};
 pub use rate::RateLimits;
-pub use shared::SharedLimits;
+pub use redis_limits::RedisLimits;
 pub use turns::{Turn, Turns};

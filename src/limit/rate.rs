@@ -17,7 +17,7 @@ use governor::{
     state::{InMemoryState, StateStore},
 };
 
-use super::{Buckets, SharedLimits, shared::Charge};
+use super::{Buckets, RedisLimits, redis_limits::Charge};
 use crate::{
     capacity::Share,
     client_id::Client,
@@ -79,13 +79,13 @@ impl RateLimits {
     }
 
     /// Counts a request against the same limits in Redis, in the same order.
-    pub async fn check_shared(
+    pub async fn check_in_redis(
         &self,
-        shared: &Arc<SharedLimits>,
+        redis: &Arc<RedisLimits>,
         route: &str,
         client: Client,
     ) -> Result<(), Failure> {
-        shared.check(route, self.charges(client)).await
+        redis.check(route, self.charges(client)).await
     }
 
     fn charges(&self, client: Client) -> impl Iterator<Item = Charge> {

@@ -164,8 +164,8 @@ impl Relay {
         let route = target.route;
         let client = self.clients.client(context.peer, &head.headers);
         route.rates.check_local(client)?;
-        if let Some(shared) = &self.shared_limits {
-            Box::pin(route.rates.check_shared(shared, &route.name, client)).await?;
+        if let Some(redis) = &self.redis_limits {
+            Box::pin(route.rates.check_in_redis(redis, &route.name, client)).await?;
         }
 
         let request = context.claim.admit(Holder::from(client), context.declared_length)?;

@@ -9,7 +9,7 @@ use crate::{
     client_id,
     config::{FrontPage, NO_ROUTE, RelaySettings},
     destination::Gateway,
-    limit::{Buckets, RateLimits, SharedLimits},
+    limit::{Buckets, RateLimits, RedisLimits},
     telemetry::{METRICS, RouteTelemetry, Validity},
     upstream::Pools,
 };
@@ -26,7 +26,7 @@ pub struct Relay {
     pub(super) front_page: FrontPage,
     /// The rate limits of the policy page; `None` if that page is not published.
     pub(super) policy_rates: Option<RateLimits>,
-    pub(super) shared_limits: Option<Arc<SharedLimits>>,
+    pub(super) redis_limits: Option<Arc<RedisLimits>>,
     /// Where requests without a route are counted.
     pub(super) unrouted: Arc<RouteTelemetry>,
     /// The gateways that have something to refresh in the background.
@@ -41,7 +41,7 @@ impl Relay {
         buckets: &Arc<Buckets>,
         previous: Option<&Relay>,
     ) -> Self {
-        let shared_limits = shared_limits(&settings, previous).await;
+        let redis_limits = redis_limits(&settings, previous).await;
         let old_policy_rates = previous.and_then(|old| old.policy_rates.as_ref());
         let policy_rates = RateLimits::new(&settings.limits, buckets, old_policy_rates);
         let routes = RouteTable::new(&settings, pools, buckets, previous.map(|old| &old.routes));
@@ -56,7 +56,7 @@ impl Relay {
             key_tunnels: settings.key_tunnels,
             front_page: settings.front_page,
             policy_rates: settings.publish_policy.then_some(policy_rates),
-            shared_limits,
+            redis_limits,
             unrouted: RouteTelemetry::new(NO_ROUTE),
             refreshed_gateways,
         }
@@ -99,18 +99,18 @@ impl Relay {
 
 /// The limits in Redis, if one is configured. A reload that leaves its settings alone keeps the
 /// connection.
-async fn shared_limits(
+async fn redis_limits(
     settings: &RelaySettings,
     previous: Option<&Relay>,
-) -> Option<Arc<SharedLimits>> {
+) -> Option<Arc<RedisLimits>> {
     let Some(redis) = &settings.redis else {
         METRICS.redis_up.clear();
         return None;
     };
-    if let Some(old) = previous.and_then(|old| old.shared_limits.as_ref())
+    if let Some(old) = previous.and_then(|old| old.redis_limits.as_ref())
         && old.settings == *redis
     {
         return Some(old.clone());
     }
-    Some(SharedLimits::start(redis).await)
+    Some(RedisLimits::start(redis).await)
 }

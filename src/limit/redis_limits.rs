@@ -40,7 +40,7 @@ const CLUSTER: &str =
 const SENTINEL: &str = "this is a Redis Sentinel, which is not supported; use an address \
                         that always leads to the primary";
 
-pub struct SharedLimits {
+pub struct RedisLimits {
     pub settings: Redis,
     secret: hmac::Key,
     script: Script,
@@ -73,7 +73,7 @@ enum Verdict {
     Refused(Failure),
 }
 
-impl SharedLimits {
+impl RedisLimits {
     pub fn new(settings: &Redis) -> Self {
         Self {
             settings: settings.clone(),
@@ -222,7 +222,7 @@ impl Bucket {
 }
 
 /// Probes the connection at every [`HEARTBEAT`], until the limits are dropped.
-async fn keep_alive(shared: Weak<SharedLimits>) {
+async fn keep_alive(shared: Weak<RedisLimits>) {
     loop {
         sleep(HEARTBEAT).await;
         let Some(shared) = shared.upgrade() else { return };
@@ -235,7 +235,7 @@ async fn keep_alive(shared: Weak<SharedLimits>) {
     }
 }
 
-async fn reconnect(shared: Weak<SharedLimits>) {
+async fn reconnect(shared: Weak<RedisLimits>) {
     loop {
         sleep(RECONNECT_EVERY).await;
         let Some(shared) = shared.upgrade() else { return };
