@@ -56,7 +56,7 @@ enum Stop {
 
 /// Where a value stands, which decides the advice for a duplicate key in it.
 #[derive(Clone, Copy)]
-enum Place {
+enum Nesting {
     /// It is, or should be, an item of a list.
     InList,
     Elsewhere,
@@ -117,7 +117,7 @@ impl Pass<'_> {
                 _ => continue,
             }
             let first = self.next()?;
-            let document = self.value(first, 0, Place::Elsewhere)?;
+            let document = self.value(first, 0, Nesting::Elsewhere)?;
             total.add(&document.outline, document.line)?;
             if document.outline.expanded.values > self.largest.expanded.values {
                 self.largest = document.outline;
@@ -126,7 +126,7 @@ impl Pass<'_> {
     }
 
     /// Reads the whole value that starts with `event`.
-    fn value(&mut self, event: Event, depth: usize, place: Place) -> Result<Located, Stop> {
+    fn value(&mut self, event: Event, depth: usize, nesting: Nesting) -> Result<Located, Stop> {
         let line = event.start_mark.line as usize + 1;
         if depth > MAX_DEPTH {
             return Err(too_deep(line));
@@ -150,7 +150,7 @@ impl Pass<'_> {
                 outline.spelling = value;
             }
             EventData::SequenceStart { .. } => self.items(&mut outline, depth + 1)?,
-            _ => self.entries(&mut outline, depth + 1, place)?,
+            _ => self.entries(&mut outline, depth + 1, nesting)?,
         }
 
         let outline = Rc::new(outline);
@@ -175,25 +175,30 @@ impl Pass<'_> {
             if event.data == EventData::SequenceEnd {
                 return Ok(());
             }
-            let item = self.value(event, depth, Place::InList)?;
+            let item = self.value(event, depth, Nesting::InList)?;
             list.expanded.add(&item.outline, item.line)?;
             list.items.push(item);
         }
     }
 
-    fn entries(&mut self, section: &mut Outline, depth: usize, place: Place) -> Result<(), Stop> {
+    fn entries(
+        &mut self,
+        section: &mut Outline,
+        depth: usize,
+        nesting: Nesting,
+    ) -> Result<(), Stop> {
         loop {
             let event = self.next()?;
             if event.data == EventData::MappingEnd {
                 return Ok(());
             }
-            let key = self.value(event, depth, Place::Elsewhere)?;
+            let key = self.value(event, depth, Nesting::Elsewhere)?;
             section.expanded.add(&key.outline, key.line)?;
 
             let name = key.outline.spelling.as_str();
             let value_place = match name {
-                "routes" | "listen" => Place::InList,
-                _ => Place::Elsewhere,
+                "routes" | "listen" => Nesting::InList,
+                _ => Nesting::Elsewhere,
             };
             let event = self.next()?;
             let value = self.value(event, depth, value_place)?;
@@ -201,7 +206,7 @@ impl Pass<'_> {
 
             let entry = Located { line: key.line, outline: value.outline };
             if let Some(first) = section.entries.insert(name.into(), entry) {
-                return Err(duplicate(&key, first.line, place));
+                return Err(duplicate(&key, first.line, nesting));
             }
         }
     }
@@ -225,10 +230,10 @@ fn adapt_for_parser(text: &str) -> String {
     adapted
 }
 
-fn duplicate(key: &Located, first_line: usize, place: Place) -> Stop {
-    let fix = match place {
-        Place::InList => "if a new route or listener starts here, put `- ` before its first key",
-        Place::Elsewhere => "keep one of the two",
+fn duplicate(key: &Located, first_line: usize, nesting: Nesting) -> Stop {
+    let fix = match nesting {
+        Nesting::InList => "if a new route or listener starts here, put `- ` before its first key",
+        Nesting::Elsewhere => "keep one of the two",
     };
     let message = format!("duplicate entry, first in line {first_line}; {fix}");
     let shown = unknown_key::shown_if_nearly_ours(&key.outline.spelling);

@@ -26,7 +26,7 @@ use crate::{
     failure::{Failure, UpstreamError},
     limit::Turn,
     telemetry::{
-        AnswerHead, Credentials,
+        AnswerHead, CredentialOwner,
         health::{ORDINARY_LENGTH, Shape},
     },
 };
@@ -104,14 +104,14 @@ fn shape(snapshot: &Snapshot) -> Shape {
     Shape::Other
 }
 
-fn credentials(route: &Route) -> Credentials {
+fn credentials(route: &Route) -> CredentialOwner {
     if !route.forward_request_headers.is_empty() {
-        return Credentials::Clients;
+        return CredentialOwner::Clients;
     }
     if route.gateway().is_some_and(|gateway| gateway.settings.has_credentials()) {
-        return Credentials::Relays;
+        return CredentialOwner::Relays;
     }
-    Credentials::None
+    CredentialOwner::None
 }
 
 /// Resolves when the answer has taken too long to begin, with whose fault that is.

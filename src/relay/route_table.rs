@@ -28,7 +28,7 @@ pub struct RouteTable {
     pub configured: Vec<Arc<Route>>,
     /// The one route that all discovered gateways share; `None` if discovery is off.
     pub discovered: Option<Arc<Route>>,
-    router: HostPathMap<Place>,
+    router: HostPathMap<Entry>,
     /// Routes that have a bare wallet URL, by the origin in their settings.
     written_origins: HashMap<Origin, Vec<Arc<Route>>>,
     /// Those among them that lead to a mint. They also answer to the origin of its gateway, once
@@ -37,7 +37,7 @@ pub struct RouteTable {
 }
 
 /// What the operator put at one host and path.
-struct Place {
+struct Entry {
     route: Arc<Route>,
     /// An index in the route's `documents`; `None` at the route's own path.
     document: Option<usize>,
@@ -72,10 +72,10 @@ impl RouteTable {
         let mut written_origins: HashMap<Origin, Vec<Arc<Route>>> = HashMap::new();
         let mut mints = Vec::new();
         for (route, written) in configured.iter().zip(&settings.routes) {
-            let place = |document| Place { route: route.clone(), document };
-            router.insert(route.host.clone(), route.path.clone(), place(None));
+            let entry = |document| Entry { route: route.clone(), document };
+            router.insert(route.host.clone(), route.path.clone(), entry(None));
             for (index, document) in written.gateway.documents.iter().enumerate() {
-                router.insert(route.host.clone(), document.path.clone(), place(Some(index)));
+                router.insert(route.host.clone(), document.path.clone(), entry(Some(index)));
             }
             if !route.has_bare_wallet_url() {
                 continue;
@@ -95,7 +95,7 @@ impl RouteTable {
             return self.for_connect(authority.as_str());
         }
         let host = || host_path_map::request_host(head);
-        if let Some(Place { route, document }) = self.router.find(host, head.uri.path()) {
+        if let Some(Entry { route, document }) = self.router.find(host, head.uri.path()) {
             // Where another route takes this one's place, its documents are the wrong gateway's.
             if document.is_some() && !self.is_reached_at(&host(), route) {
                 return Err(Failure::NoRoute);
@@ -132,8 +132,8 @@ impl RouteTable {
 
     /// The route whose own path this is; `None` at the path of a document.
     fn by_path(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
-        let place = self.router.find(|| host.to_owned(), path)?;
-        if place.document.is_none() { Some(&place.route) } else { None }
+        let entry = self.router.find(|| host.to_owned(), path)?;
+        if entry.document.is_none() { Some(&entry.route) } else { None }
     }
 
     /// The route behind `origin`, which a wallet appended to `path`.

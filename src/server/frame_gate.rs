@@ -2,7 +2,7 @@
 //!
 //! h2 reads all that has arrived before it hands on a request, a few bytes of a head can unpack to
 //! a hundred times their size, and its tables never shrink. So the gate reads each frame's header
-//! and ends the connection's turn after a few dozen frames.
+//! and ends the connection's round after a few dozen frames.
 //!
 //! h2 would also keep a head of several frames unpacked until its end, and could never drop it. So
 //! the gate holds such a head as it came, and lets it in only when it is whole.
@@ -38,12 +38,12 @@ const UNASSIGNED: u8 = 0xff;
 /// The flag on the last frame of a head.
 const END_HEADERS: u8 = 4;
 
-/// What one turn may read. A frame costs `FRAME_COST`, and a head costs its length besides.
-const TURN_BUDGET: usize = 4096;
+/// What one round may read. A frame costs `FRAME_COST`, and a head costs its length besides.
+const ROUND_BUDGET: usize = 4096;
 const FRAME_COST: usize = 64;
-/// The same on a slowed connection. With long turns, a flood on many connections would grow by
+/// The same on a slowed connection. With long rounds, a flood on many connections would grow by
 /// megabytes before those that are cut got to close.
-const SHORT_TURN_BUDGET: usize = 512;
+const SHORT_ROUND_BUDGET: usize = 512;
 /// The most that is held of one head. h2 refuses one of this size too.
 const MAX_HELD: usize = 3 * MAX_HEAD;
 
@@ -51,8 +51,8 @@ type FrameHeader = [u8; HEADER_LENGTH];
 
 /// What the gate shares with the loop that drives the connection.
 #[derive(Default)]
-pub struct Turn {
-    /// How much of its budget this turn has left.
+pub struct Round {
+    /// How much of its budget this round has left.
     left: AtomicUsize,
     /// The payload bytes of all the connection's frames so far.
     received: AtomicUsize,
@@ -62,7 +62,7 @@ pub struct Turn {
 /// A client's stream as h2 sees it. Reads are gated, and writes pass straight through.
 pub struct FrameGate<'a> {
     stream: &'a mut Stream,
-    turn: &'a Turn,
+    round: &'a Round,
     claim: &'a ConnectionClaim,
     /// How many bytes of the frame that was last let in, or of the preface, have yet to pass.
     frame_left: usize,
@@ -72,10 +72,10 @@ pub struct FrameGate<'a> {
     latest_frame: usize,
 }
 
-impl Turn {
+impl Round {
     /// Renews the budget. To be called once the requests that were read so far have been served.
     pub fn begin(&self, socket: &KernelSocket) {
-        let budget = if socket.is_slowed() { SHORT_TURN_BUDGET } else { TURN_BUDGET };
+        let budget = if socket.is_slowed() { SHORT_ROUND_BUDGET } else { ROUND_BUDGET };
         self.left.store(budget, Relaxed);
     }
 
@@ -92,7 +92,7 @@ impl Turn {
         self.left.load(Relaxed) == 0
     }
 
-    /// Only the connection's task uses a `Turn`, so a load and a store are enough.
+    /// Only the connection's task uses a `Round`, so a load and a store are enough.
     fn charge_frame(&self, kind: u8, length: usize) {
         let cost = match kind {
             HEADERS | CONTINUATION => FRAME_COST + length,
@@ -104,8 +104,8 @@ impl Turn {
 }
 
 impl<'a> FrameGate<'a> {
-    pub fn new(stream: &'a mut Stream, turn: &'a Turn, claim: &'a ConnectionClaim) -> Self {
-        Self { stream, turn, claim, frame_left: PREFACE_LENGTH, held: Vec::new(), latest_frame: 0 }
+    pub fn new(stream: &'a mut Stream, round: &'a Round, claim: &'a ConnectionClaim) -> Self {
+        Self { stream, round, claim, frame_left: PREFACE_LENGTH, held: Vec::new(), latest_frame: 0 }
     }
 
     /// How many of `bytes` may pass now. They end before a header that is incomplete or must wait.
@@ -117,7 +117,7 @@ impl<'a> FrameGate<'a> {
             passed += of_this_frame;
 
             let Some(header) = bytes[passed..].first_chunk_mut() else { return passed };
-            if self.turn.is_over() || is_unfinished_head(header) {
+            if self.round.is_over() || is_unfinished_head(header) {
                 return passed;
             }
             self.begin_frame(header);
@@ -138,7 +138,7 @@ impl<'a> FrameGate<'a> {
                 return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
             }
             if self.held.len() >= HEADER_LENGTH {
-                self.turn.holds_head.store(true, Relaxed);
+                self.round.holds_head.store(true, Relaxed);
                 self.claim.note_head(self.held.len());
             }
             self.held.reserve(missing);
@@ -149,7 +149,7 @@ impl<'a> FrameGate<'a> {
         }
         let mut held = self.take_held();
         if held.len() > HEADER_LENGTH {
-            self.turn.charge_frame(HEADERS, held.len());
+            self.round.charge_frame(HEADERS, held.len());
             self.frame_left = held.len();
         } else if let Some(header) = held.first_chunk_mut() {
             self.begin_frame(header);
@@ -176,7 +176,7 @@ impl<'a> FrameGate<'a> {
     }
 
     fn take_held(&mut self) -> Vec<u8> {
-        if self.turn.holds_head.swap(false, Relaxed) {
+        if self.round.holds_head.swap(false, Relaxed) {
             self.claim.note_head_ended();
         }
         self.latest_frame = 0;
@@ -188,7 +188,7 @@ impl<'a> FrameGate<'a> {
         let [_, _, _, kind, ..] = *header;
         let length = payload_length(header);
         self.disarm_stray_reset(header);
-        self.turn.charge_frame(kind, length);
+        self.round.charge_frame(kind, length);
         self.frame_left = HEADER_LENGTH + length;
     }
 
@@ -226,8 +226,8 @@ impl AsyncRead for FrameGate<'_> {
             return Poll::Pending;
         }
         loop {
-            if self.turn.is_over() {
-                // Asks for the next turn, which begins once the streams have had theirs.
+            if self.round.is_over() {
+                // Asks for the next round, which begins once the streams have had theirs.
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }

@@ -1,6 +1,6 @@
 //! HTTP/2 towards a client. A connection's streams all run in its task.
 //!
-//! The task takes turns: it reads a few frames, and then lets every stream that can move do so.
+//! The task works in rounds: it reads a few frames, and then lets every stream that can move do so.
 //! The connection ends in stages. A first GOAWAY tells the client to open no more streams, a last
 //! one names the streams that were served, and then what is left is flushed.
 
@@ -20,7 +20,7 @@ use tokio::{task::unconstrained, time::Instant};
 use super::{
     Server,
     deadline::{DeadlineTimer, subscribe},
-    frame_gate::{FrameGate, Turn},
+    frame_gate::{FrameGate, Round},
     http2_stream::{self, QueuedAnswer},
     linger::linger,
     wake_flag::WakeFlag,
@@ -50,7 +50,7 @@ struct Connection<'a> {
     h2: h2::server::Connection<FrameGate<'a>, Bytes>,
     /// Says whether `h2` has asked to be polled, which is costly.
     h2_is_woken: WakeFlag,
-    turn: &'a Turn,
+    round: &'a Round,
     window: StreamWindow,
     /// The connection's only ping; `None` before it is sent and after it is answered.
     ping: Option<SentPing>,
@@ -60,8 +60,8 @@ struct Connection<'a> {
     /// Counts up for each stream that the client reset before it was served, and down for each
     /// other stream.
     early_resets: u32,
-    stage: Stage,
-    /// Since when the connection has had no stream in this stage; `None` while it has one.
+    phase: Phase,
+    /// Since when the connection has had no stream in this phase; `None` while it has one.
     idle_since: Option<Instant>,
 }
 
@@ -71,7 +71,7 @@ struct SentPing {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Stage {
+enum Phase {
     AwaitingFirstRequest,
     Serving,
     /// The first GOAWAY has been sent. Streams that are open or on their way are still served.
@@ -95,9 +95,9 @@ pub async fn serve(
     accepted: Instant,
     mut timer: DeadlineTimer<'_>,
 ) {
-    let turn = Turn::default();
+    let round = Round::default();
     let end = {
-        let opening = Connection::open(server, &mut stream, peer, claim, &turn, accepted);
+        let opening = Connection::open(server, &mut stream, peer, claim, &round, accepted);
         let opened = tokio::select! {
             biased;
             opened = Box::pin(opening) => opened,
@@ -137,11 +137,11 @@ impl<'a> Connection<'a> {
         stream: &'a mut Stream,
         peer: Peer,
         claim: &'a Arc<ConnectionClaim>,
-        turn: &'a Turn,
+        round: &'a Round,
         accepted: Instant,
     ) -> Option<Box<Self>> {
-        turn.begin(claim.socket());
-        let gate = FrameGate::new(stream, turn, claim);
+        round.begin(claim.socket());
+        let gate = FrameGate::new(stream, round, claim);
         let window = StreamWindow::new(claim.socket());
         Some(Box::new(Self {
             server,
@@ -149,13 +149,13 @@ impl<'a> Connection<'a> {
             claim,
             h2_is_woken: WakeFlag::for_this_task().await,
             h2: settings(&window).handshake(gate).await.ok()?,
-            turn,
+            round,
             window,
             ping: None,
             streams: FuturesUnordered::new(),
             queued_answers: Vec::new(),
             early_resets: 0,
-            stage: Stage::AwaitingFirstRequest,
+            phase: Phase::AwaitingFirstRequest,
             idle_since: Some(accepted),
         }))
     }
@@ -170,17 +170,17 @@ impl<'a> Connection<'a> {
             self.drop_input_if_told(cx);
 
             ready!(self.poll_stage_is_over(cx, timer));
-            match self.stage {
-                Stage::AwaitingFirstRequest | Stage::Serving => {
+            match self.phase {
+                Phase::AwaitingFirstRequest | Phase::Serving => {
                     self.h2.graceful_shutdown();
                     self.claim.note_closing();
-                    self.stage = Stage::SentGoaway;
+                    self.phase = Phase::SentGoaway;
                 }
-                Stage::SentGoaway => {
+                Phase::SentGoaway => {
                     self.h2.abrupt_shutdown(Reason::NO_ERROR);
-                    self.stage = Stage::Flushing;
+                    self.phase = Phase::Flushing;
                 }
-                Stage::Flushing => return Poll::Ready(End::Abandoned),
+                Phase::Flushing => return Poll::Ready(End::Abandoned),
             }
             self.idle_since = None;
             // h2 writes the GOAWAY only when it is polled.
@@ -188,7 +188,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// Writes what is queued, reads one turn of frames, and starts the streams that they open.
+    /// Writes what is queued, reads one round of frames, and starts the streams that they open.
     fn poll_frames(&mut self) -> Poll<End> {
         if !self.h2_is_woken.take() {
             return Poll::Pending;
@@ -196,7 +196,7 @@ impl<'a> Connection<'a> {
         self.measure_round_trip();
         self.window.update(self.claim.socket(), |size| self.h2.set_initial_window_size(size));
 
-        self.turn.begin(self.claim.socket());
+        self.round.begin(self.claim.socket());
         loop {
             match ready!(self.h2.poll_accept(&mut self.h2_is_woken.context())) {
                 Some(Ok((request, respond))) => self.start_stream(request, respond),
@@ -209,7 +209,7 @@ impl<'a> Connection<'a> {
     /// Pings a client that has sent much, and tells the window how long the answer took.
     fn measure_round_trip(&mut self) {
         // h2 hands out its `PingPong` only once, so there is no second ping.
-        if self.turn.received() >= PING_AFTER_BYTES
+        if self.round.received() >= PING_AFTER_BYTES
             && let Some(mut pings) = self.h2.ping_pong()
             && pings.send_ping(Ping::opaque()).is_ok()
         {
@@ -230,8 +230,8 @@ impl<'a> Connection<'a> {
         mut respond: SendResponse<Bytes>,
     ) {
         self.idle_since = None;
-        if self.stage == Stage::AwaitingFirstRequest {
-            self.stage = Stage::Serving;
+        if self.phase == Phase::AwaitingFirstRequest {
+            self.phase = Phase::Serving;
         }
         if respond.poll_reset(&mut self.h2_is_woken.context()).is_ready() {
             self.note_early_reset();
@@ -276,36 +276,36 @@ impl<'a> Connection<'a> {
             return;
         }
         let socket = self.claim.socket();
-        let is_reading = socket.awaits_input() || self.turn.is_over();
-        if self.turn.holds_head() || (socket.is_blocked() && !is_reading) {
+        let is_reading = socket.awaits_input() || self.round.is_over();
+        if self.round.holds_head() || (socket.is_blocked() && !is_reading) {
             socket.stop_reading();
             self.h2_is_woken.set();
             cx.waker().wake_by_ref();
         }
     }
 
-    /// Resolves when the connection has been idle for as long as its stage allows, or when a stop
+    /// Resolves when the connection has been idle for as long as its phase allows, or when a stop
     /// or a hand-over finds it still taking streams. An eviction makes `timer` due at once.
     fn poll_stage_is_over(
         &mut self,
         cx: &mut Context<'_>,
         timer: &mut DeadlineTimer<'_>,
     ) -> Poll<()> {
-        let takes_streams = matches!(self.stage, Stage::AwaitingFirstRequest | Stage::Serving);
+        let takes_streams = matches!(self.phase, Phase::AwaitingFirstRequest | Phase::Serving);
         let must_end = self.server.is_draining() || self.claim.socket().has_stopped_reading();
         if takes_streams && must_end {
             return Poll::Ready(());
         }
         // Until the drain, a new connection still gets to make the request that it was made for.
         let is_leaving = !self.server.is_ready() || self.server.is_handed_over();
-        if self.stage == Stage::Serving && is_leaving {
+        if self.phase == Phase::Serving && is_leaving {
             return Poll::Ready(());
         }
         if !self.streams.is_empty() {
             return Poll::Pending;
         }
         // As HTTP/1 says `Connection: close`. A connection that keeps asking would never be idle.
-        if self.stage == Stage::Serving
+        if self.phase == Phase::Serving
             && self.idle_since.is_none()
             && self.server.capacity.is_short_of_memory()
             && !self.claim.is_shared()
@@ -314,11 +314,11 @@ impl<'a> Connection<'a> {
         }
         let since = *self.idle_since.get_or_insert_with(Instant::now);
         let active = self.server.active.load();
-        let due = match self.stage {
-            Stage::AwaitingFirstRequest => self.server.head_due(since),
-            Stage::Serving => since + active.settings.keep_alive,
-            Stage::SentGoaway if !self.h2.has_streams() => since + GOAWAY_GRACE,
-            Stage::SentGoaway | Stage::Flushing => since + active.relay.body_idle,
+        let due = match self.phase {
+            Phase::AwaitingFirstRequest => self.server.head_due(since),
+            Phase::Serving => since + active.settings.keep_alive,
+            Phase::SentGoaway if !self.h2.has_streams() => since + GOAWAY_GRACE,
+            Phase::SentGoaway | Phase::Flushing => since + active.relay.body_idle,
         };
         timer.poll_due(cx, due)
     }

@@ -11,4 +11,4 @@ mod unsealed;
 pub use metrics::{GaugeGuard, METRICS, MetricsFormat, Validity};
 pub use notice::Notice;
 pub use outcome::{Outcome, RouteTelemetry};
-pub use unsealed::{AnswerHead, Credentials};
+pub use unsealed::{AnswerHead, CredentialOwner};

@@ -16,7 +16,7 @@ use super::{
     health::{Blame, Health, Shape},
     log::Throttle,
     metrics::{METRICS, RequestLabels},
-    unsealed::{AnswerHead, Credentials, Unsealed, Verdict},
+    unsealed::{AnswerHead, CredentialOwner, Unsealed, Verdict},
 };
 use crate::{
     config::DISCOVERED_ROUTE,
@@ -37,7 +37,7 @@ pub struct Outcome {
     pub failure: Option<Failure>,
     /// What the request was like, and whose credentials it had. Only a failure needs these.
     pub shape: Shape,
-    pub credentials: Credentials,
+    pub credentials: CredentialOwner,
     /// Whether the client went away in the middle of the answer.
     pub client_left: bool,
     pub request_bytes: u64,
@@ -81,7 +81,7 @@ impl Outcome {
             gateway_answer: None,
             failure: None,
             shape: Shape::Other,
-            credentials: Credentials::None,
+            credentials: CredentialOwner::None,
             client_left: false,
             request_bytes: 0,
             response_bytes: 0,

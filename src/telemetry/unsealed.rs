@@ -34,7 +34,7 @@ enum BodyType {
 
 /// Whose credentials a route's requests carry.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Credentials {
+pub enum CredentialOwner {
     None,
     Relays,
     /// The route forwards fields of the client's, so a refusal may be meant for the client.
@@ -82,7 +82,7 @@ impl AnswerHead {
     }
 
     /// `length` is that of the body; `None` if it was not read to its end.
-    pub fn judge(self, length: Option<u64>, credentials: Credentials) -> Verdict {
+    pub fn judge(self, length: Option<u64>, credentials: CredentialOwner) -> Verdict {
         if self.status.is_redirection() {
             return Verdict::Fails(Unsealed::Redirect);
         }
@@ -96,12 +96,14 @@ impl AnswerHead {
         }
     }
 
-    fn judge_unsealed(self, credentials: Credentials) -> Verdict {
+    fn judge_unsealed(self, credentials: CredentialOwner) -> Verdict {
         Verdict::Fails(match self.status.as_u16() {
             200..=299 => Unsealed::NotOhttp,
-            401 | 403 | 429 if credentials == Credentials::Clients => return Verdict::SaysNothing,
+            401 | 403 | 429 if credentials == CredentialOwner::Clients => {
+                return Verdict::SaysNothing;
+            }
             401 if self.has_challenge => Unsealed::RefusesRelay,
-            403 if credentials == Credentials::Relays => Unsealed::RefusesRelay,
+            403 if credentials == CredentialOwner::Relays => Unsealed::RefusesRelay,
             401 | 403 => Unsealed::Refuses,
             404 | 405 | 410 => Unsealed::NotFound,
             429 => Unsealed::RateLimited,

@@ -1,6 +1,6 @@
 //! The one dialler. Requests, probes, key fetches and tunnels all connect through it.
 //!
-//! A socket comes from a tunnel, from a SOCKS proxy, or straight from one of the origin's
+//! A socket comes from a `CustomDial`, from a SOCKS proxy, or straight from one of the origin's
 //! addresses. An origin that the operator did not write is *learned*. Its transport has an egress
 //! policy, and only addresses that the policy permits are dialled.
 
@@ -37,13 +37,13 @@ use crate::{
 /// How long an address is trusted for tunnels after it has shown the origin's certificate.
 const VERIFIED_FOR: Duration = Duration::from_secs(300);
 
-/// Opens a way to an origin by other means than dialling it.
-pub type Tunnel =
+/// Opens a way to an origin by the caller's own means, such as through a relay.
+pub type CustomDial =
     Arc<dyn Fn(Origin) -> BoxFuture<'static, Result<Socket, UpstreamError>> + Send + Sync>;
 
 pub struct Dialler {
     /// If set, nothing is resolved or dialled.
-    pub tunnel: Option<Tunnel>,
+    pub custom_dial: Option<CustomDial>,
     pub open_sockets: Arc<OpenSockets>,
     origin: Origin,
     pub transport: Arc<Transport>,
@@ -77,7 +77,7 @@ struct Verified {
 /// A connection to the origin, before any TLS.
 struct Dialled {
     socket: Socket,
-    /// The address that it leads to; `None` if a proxy or a tunnel chose that.
+    /// The address that it leads to; `None` if a proxy or a `CustomDial` chose that.
     address: Option<IpAddr>,
 }
 
@@ -104,7 +104,7 @@ impl Dialler {
         });
         let resolver = Resolver::new(origin.host.clone(), transport.egress.clone(), lookup);
         Ok(Self {
-            tunnel: None,
+            custom_dial: None,
             open_sockets: Arc::default(),
             origin,
             transport,
@@ -167,8 +167,8 @@ impl Dialler {
         deadline: Instant,
         only: Option<IpAddr>,
     ) -> Result<Dialled, UpstreamError> {
-        if let Some(tunnel) = &self.tunnel {
-            let opened = timeout_at(deadline, tunnel(self.origin.clone())).await;
+        if let Some(dial) = &self.custom_dial {
+            let opened = timeout_at(deadline, dial(self.origin.clone())).await;
             let socket = opened.unwrap_or(Err(UpstreamError::ConnectTimeout))?;
             return Ok(Dialled { socket, address: None });
         }

@@ -63,7 +63,7 @@ pub struct Connection {
     /// Counts the small pieces of all its uploads, which the server may not have read yet.
     small_pieces: Permits,
     resets: Resets,
-    health: Arc<Health>,
+    liveness: Arc<Liveness>,
     /// When it becomes too old for new requests.
     retires: Instant,
     /// Whether it is new, or has given out a permit, since `take_is_unused` was last called.
@@ -71,7 +71,7 @@ pub struct Connection {
 }
 
 /// What the connection's task tells the pool.
-struct Health {
+struct Liveness {
     clock: IdleClock,
     /// How many streams the gateway allows at once.
     max_streams: AtomicUsize,
@@ -116,7 +116,7 @@ impl Connection {
         let window = StreamWindow::new(&socket);
         let started = timeout_at(deadline, handshake(stream, &window)).await;
         let (sender, driver) = started.unwrap_or(Err(UpstreamError::ConnectTimeout))?;
-        let health = Arc::new(Health {
+        let liveness = Arc::new(Liveness {
             clock: idle_timeout.clock(Instant::now()),
             max_streams: AtomicUsize::new(driver.max_concurrent_send_streams()),
             is_closing: AtomicBool::new(false),
@@ -126,7 +126,7 @@ impl Connection {
             driver,
             socket,
             window,
-            health.clone(),
+            liveness.clone(),
             pinger,
             transport.ping_interval,
         ));
@@ -136,14 +136,14 @@ impl Connection {
             streams: Permits::default(),
             small_pieces: Permits::default(),
             resets: Resets::new(pings),
-            health,
+            liveness,
             retires,
             was_used: AtomicBool::new(true),
         }))
     }
 
     pub fn max_streams(&self) -> usize {
-        self.health.max_streams.load(Relaxed).min(MAX_STREAMS as usize)
+        self.liveness.max_streams.load(Relaxed).min(MAX_STREAMS as usize)
     }
 
     pub fn try_permit(self: &Arc<Self>) -> Option<StreamPermit> {
@@ -159,7 +159,7 @@ impl Connection {
 
     /// Whether it is worth keeping: not too old, allowed to have streams, and not closing.
     pub fn is_fresh(&self, now: Instant) -> bool {
-        now < self.retires && self.max_streams() > 0 && !self.health.is_closing.load(Relaxed)
+        now < self.retires && self.max_streams() > 0 && !self.liveness.is_closing.load(Relaxed)
     }
 
     /// Whether it may get a request now, provided that a stream is free.
@@ -174,7 +174,7 @@ impl Connection {
     }
 
     pub fn clock_if_idle(&self) -> Option<&IdleClock> {
-        if self.streams.in_use() == 0 { Some(&self.health.clock) } else { None }
+        if self.streams.in_use() == 0 { Some(&self.liveness.clock) } else { None }
     }
 
     /// Hands the body back for another attempt, which must go to another connection.
@@ -184,7 +184,7 @@ impl Connection {
         error: &h2::Error,
         rejection: Rejection,
     ) -> SendError {
-        self.health.mark_closing();
+        self.liveness.mark_closing();
         SendError::Unprocessed { upload, failure: failure(error), rejection }
     }
 
@@ -192,13 +192,13 @@ impl Connection {
         // REFUSED_STREAM only retires the connection. It is no proof: HAProxy says it of requests
         // that it has delivered.
         if error.reason() == Some(Reason::REFUSED_STREAM) {
-            self.health.mark_closing();
+            self.liveness.mark_closing();
         }
         SendError::MaybeProcessed(failure(error))
     }
 }
 
-impl Health {
+impl Liveness {
     fn mark_closing(&self) {
         self.is_closing.store(true, Relaxed);
     }
@@ -259,7 +259,7 @@ impl StreamPermit {
 
 impl Drop for StreamPermit {
     fn drop(&mut self) {
-        self.connection.health.clock.restart(Instant::now());
+        self.connection.liveness.clock.restart(Instant::now());
     }
 }
 
@@ -394,7 +394,7 @@ async fn drive(
     mut driver: Driver,
     socket: Arc<KernelSocket>,
     window: StreamWindow,
-    health: Arc<Health>,
+    liveness: Arc<Liveness>,
     pinger: Pinger,
     ping_interval: Duration,
 ) {
@@ -404,23 +404,23 @@ async fn drive(
     let serving = poll_fn(|cx| {
         window.lock().update(&socket, |size| driver.set_initial_window_size(size));
         let polled = Pin::new(&mut driver).poll(cx);
-        health.max_streams.store(driver.max_concurrent_send_streams(), Relaxed);
+        liveness.max_streams.store(driver.max_concurrent_send_streams(), Relaxed);
         polled
     });
     let size_window = |round_trip| window.lock().set_round_trip(round_trip);
     tokio::select! {
         biased;
         () = pinger.until_silent(pings, ping_interval, size_window) => {}
-        _ = serving => note_end(&health),
+        _ = serving => note_end(&liveness),
     }
-    health.mark_closing();
+    liveness.mark_closing();
 }
 
 /// Learns the server's idle timeout from a connection that has ended.
-fn note_end(health: &Arc<Health>) {
+fn note_end(liveness: &Arc<Liveness>) {
     // If we closed it, the pool's reference is gone by now.
-    if Arc::strong_count(health) > 1 {
-        health.clock.note_closed_by_server(Instant::now());
+    if Arc::strong_count(liveness) > 1 {
+        liveness.clock.note_closed_by_server(Instant::now());
     }
 }
 

@@ -15,7 +15,7 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::time::Instant;
 
 use super::{
-    dial::{Dialler, Tunnel},
+    dial::{CustomDial, Dialler},
     open_sockets::OpenSockets,
     pool::Pool,
     resolve::system_lookup,
@@ -28,7 +28,7 @@ use crate::{
 };
 
 pub struct Pools {
-    tunnel: Option<Tunnel>,
+    custom_dial: Option<CustomDial>,
     open_sockets: Arc<OpenSockets>,
     /// The system's root certificates, or the bundled ones if it has none.
     roots: Arc<RootCertStore>,
@@ -53,8 +53,8 @@ impl Pools {
         Self::through(None)
     }
 
-    /// With a `tunnel`, all connections go through it.
-    pub fn through(tunnel: Option<Tunnel>) -> Arc<Self> {
+    /// With a `custom_dial`, all connections go through it.
+    pub fn through(custom_dial: Option<CustomDial>) -> Arc<Self> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
@@ -62,7 +62,7 @@ impl Pools {
             roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
         }
         Arc::new(Self {
-            tunnel,
+            custom_dial,
             open_sockets: Arc::default(),
             roots: Arc::new(roots),
             tls: Mutex::default(),
@@ -79,7 +79,7 @@ impl Pools {
         let tls = self.tls_config(&key.transport.tls)?;
         let mut dialler =
             Dialler::new(key.origin.clone(), key.transport.clone(), tls, system_lookup())?;
-        dialler.tunnel = self.tunnel.clone();
+        dialler.custom_dial = self.custom_dial.clone();
         dialler.open_sockets = self.open_sockets.clone();
         let pool = Pool::new(dialler);
         pools.insert(key, Arc::downgrade(&pool));

@@ -194,16 +194,16 @@ impl Server {
         let service = self.service.clone();
         let closing = self.closing.clone();
         let handed_over = self.handed_over.clone();
-        let seat = self.waiting_room.enter(peer.caller_behind_front(&HeaderMap::new()).into());
+        let permit = self.waiting_room.enter(peer.caller_behind_front(&HeaderMap::new()).into());
         self.connections.spawn(async move {
             let answer = |request| async {
-                let mut response = service.answer(request, peer, &seat).await;
+                let mut response = service.answer(request, peer, &permit).await;
                 if handed_over.is_cancelled() {
                     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 }
                 response
             };
-            seat.evicted.run_until_cancelled(http_server::serve(socket, &closing, answer)).await;
+            permit.evicted.run_until_cancelled(http_server::serve(socket, &closing, answer)).await;
         });
     }
 

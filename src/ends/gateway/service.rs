@@ -29,7 +29,7 @@ use super::{
     sealed,
     state::State,
     turns::{Kind, Turns},
-    waiting_room::Seat,
+    waiting_room::WaitingPermit,
 };
 use crate::{
     capacity::Holder,
@@ -115,17 +115,17 @@ impl Service {
         self: &Arc<Self>,
         request: Request<Incoming>,
         peer: Peer,
-        seat: &Seat,
+        permit: &WaitingPermit,
     ) -> Response<Bytes> {
         let caller = Holder::from(peer.caller_behind_front(request.headers()));
-        seat.begin_wait(caller, 0);
-        let mut response = self.route(request, caller, seat).await.unwrap_or_else(|refusal| {
+        permit.begin_wait(caller, 0);
+        let mut response = self.route(request, caller, permit).await.unwrap_or_else(|refusal| {
             self.metrics.count_refused(refusal.label());
             refusal.into_response()
         });
         // Browser wallets read the info and the keys from pages of their own.
         response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-        seat.begin_wait(caller, response.body().len());
+        permit.begin_wait(caller, response.body().len());
         response
     }
 
@@ -133,7 +133,7 @@ impl Service {
         self: &Arc<Self>,
         request: Request<Incoming>,
         caller: Holder,
-        seat: &Seat,
+        permit: &WaitingPermit,
     ) -> Result<Response<Bytes>, Refusal> {
         let path = request.uri().path();
         let is_gateway = path.trim_end_matches('/') == WELL_KNOWN_GATEWAY;
@@ -152,7 +152,7 @@ impl Service {
                 }
             }
             (&Method::GET | &Method::HEAD, None) => Ok(self.document(request.uri().query())),
-            (&Method::POST, None) => self.pass_sealed(request, caller, seat).await,
+            (&Method::POST, None) => self.pass_sealed(request, caller, permit).await,
             _ => Err(Refusal::WrongMethod),
         }
     }
@@ -252,14 +252,14 @@ impl Service {
         self: &Arc<Self>,
         request: Request<Incoming>,
         caller: Holder,
-        seat: &Seat,
+        permit: &WaitingPermit,
     ) -> Result<Response<Bytes>, Refusal> {
         let media_type = request.headers().get(CONTENT_TYPE);
         if !media_type.is_some_and(|value| is_media_type(value, WHOLE_TYPE)) {
             return Err(Refusal::WrongType);
         }
-        let sealed = read(request.into_body(), seat).await?;
-        if !seat.try_leave() {
+        let sealed = read(request.into_body(), permit).await?;
+        if !permit.try_leave() {
             return Err(Refusal::Busy);
         }
         let answer = sealed::answer(self, sealed, caller).await?;
@@ -272,7 +272,7 @@ fn signed_until() -> Time {
     date::now().next_multiple_of(HOUR) + SIGNED_FOR
 }
 
-async fn read(mut body: Incoming, seat: &Seat) -> Result<Vec<u8>, Refusal> {
+async fn read(mut body: Incoming, permit: &WaitingPermit) -> Result<Vec<u8>, Refusal> {
     let mut bytes = Vec::new();
     while let Some(frame) = timeout(BODY_IDLE, body.frame()).await.map_err(|_| Refusal::Stalled)? {
         let piece = frame.map_err(|_| Refusal::BrokeOff)?.into_data().unwrap_or_default();
@@ -280,7 +280,7 @@ async fn read(mut body: Incoming, seat: &Seat) -> Result<Vec<u8>, Refusal> {
             return Err(Refusal::TooLarge);
         }
         bytes.extend_from_slice(&piece);
-        seat.hold(bytes.capacity());
+        permit.hold(bytes.capacity());
     }
     Ok(bytes)
 }

@@ -51,10 +51,10 @@ pub struct Place<'a> {
     turns: &'a Turns,
     turn_lasts: Duration,
     /// None while the request waits.
-    permits: Option<Permits>,
+    permits: Option<HeldPermits>,
 }
 
-struct Permits {
+struct HeldPermits {
     _place: SharePermit,
     /// Of its lane's places; None where there are no turns.
     _share: Option<SharePermit>,
@@ -79,7 +79,7 @@ struct Line {
 struct Waiter {
     /// A melt's share of its lane's places; None for a call that gets that with its turn.
     share: Option<SharePermit>,
-    served: oneshot::Sender<Permits>,
+    served: oneshot::Sender<HeldPermits>,
 }
 
 impl Turns {
@@ -112,7 +112,7 @@ impl Turns {
         if self.max_in_flight <= MIN_TURNS {
             let permit = self.places.try_acquire(self.max_in_flight, Some(caller));
             let permit = permit.ok_or(Refusal::Busy)?;
-            place.permits = Some(Permits { _place: permit, _share: None, turn: None });
+            place.permits = Some(HeldPermits { _place: permit, _share: None, turn: None });
             return Ok(place);
         }
         let lane = match kind {
@@ -160,12 +160,12 @@ impl Turns {
         true
     }
 
-    fn try_permits(&self, lane: &Lane, line: &mut Line) -> Option<Permits> {
+    fn try_permits(&self, lane: &Lane, line: &mut Line) -> Option<HeldPermits> {
         let turn = lane.turns.try_acquire(lane.max_turns, Some(line.caller))?;
         let place = self.places.try_acquire(self.max_in_flight, None)?;
         let share =
             line.waiting.front_mut()?.share.take().or_else(|| lane.try_place(line.caller))?;
-        Some(Permits { _place: place, _share: Some(share), turn: Some(turn) })
+        Some(HeldPermits { _place: place, _share: Some(share), turn: Some(turn) })
     }
 
     fn serve_all(&self) {
@@ -222,7 +222,7 @@ impl Lane {
         self.places.try_acquire(self.max_places, Some(caller))
     }
 
-    fn join(&self, caller: Holder, share: Option<SharePermit>) -> oneshot::Receiver<Permits> {
+    fn join(&self, caller: Holder, share: Option<SharePermit>) -> oneshot::Receiver<HeldPermits> {
         let (served, awaited) = oneshot::channel();
         let waiter = Waiter { share, served };
         let mut lines = self.lines.lock();

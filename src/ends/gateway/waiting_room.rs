@@ -21,8 +21,8 @@ pub struct WaitingRoom {
     occupancy: Mutex<Occupancy>,
 }
 
-/// One connection's place, given back when dropped.
-pub struct Seat {
+/// One connection's room, given back when dropped.
+pub struct WaitingPermit {
     room: Arc<WaitingRoom>,
     key: usize,
     /// Cancelled when the connection must close to make room.
@@ -49,7 +49,7 @@ impl WaitingRoom {
         Arc::new(Self { capacity: max_connections * CONNECTION_SIZE, occupancy: Mutex::default() })
     }
 
-    pub fn enter(self: &Arc<Self>, caller: Holder) -> Seat {
+    pub fn enter(self: &Arc<Self>, caller: Holder) -> WaitingPermit {
         let evicted = CancellationToken::new();
         let occupant = Occupant {
             network: caller.network,
@@ -58,13 +58,13 @@ impl WaitingRoom {
             evicted: evicted.clone(),
         };
         let key = self.occupancy.lock().occupants.insert(occupant);
-        let seat = Seat { room: self.clone(), key, evicted };
-        seat.hold(0);
-        seat
+        let permit = WaitingPermit { room: self.clone(), key, evicted };
+        permit.hold(0);
+        permit
     }
 }
 
-impl Seat {
+impl WaitingPermit {
     /// Starts the wait anew, for `caller`'s request or its answer, with a body of `bytes`.
     pub fn begin_wait(&self, caller: Holder, bytes: usize) {
         {
@@ -98,7 +98,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for WaitingPermit {
     fn drop(&mut self) {
         let mut occupancy = self.room.occupancy.lock();
         occupancy.resize(self.key, 0);
@@ -141,11 +141,11 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let mut stalled = Vec::new();
         for _ in 0..500 {
-            let seat = room.enter(stranger);
-            seat.hold(random.usize(..4 * CONNECTION_SIZE));
-            assert!(!seat.evicted.is_cancelled());
+            let permit = room.enter(stranger);
+            permit.hold(random.usize(..4 * CONNECTION_SIZE));
+            assert!(!permit.evicted.is_cancelled());
             assert!(room.occupancy.lock().total <= room.capacity);
-            stalled.push(seat);
+            stalled.push(permit);
         }
         assert!(!slow_upload.evicted.is_cancelled() && !payment.evicted.is_cancelled());
         assert!(!stalled[0].try_leave());
