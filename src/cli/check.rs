@@ -20,7 +20,7 @@ use crate::{
         self, Config, Listener, ListenerTls, Loaded, Location, LogFormat, Mistake, Mistakes, Rate,
         RelaySettings, Route, RouteLimits,
     },
-    telemetry::log,
+    telemetry::{DISCOVERED_ROUTE, log},
     upstream::Pools,
 };
 
@@ -155,7 +155,7 @@ fn route_rows(relay: &RelaySettings) -> Vec<Row> {
     if let Some(discovery) = &relay.discovery {
         let purposes: Vec<&str> = discovery.purposes.iter().map(|purpose| &*purpose.0).collect();
         let to = format!("any that lists {}", purposes.join(" or "));
-        rows.push(row(config::DISCOVERED_ROUTE, "*", "/https://...", to, &relay.limits));
+        rows.push(row(DISCOVERED_ROUTE, "*", "/https://...", to, &relay.limits));
     }
     rows
 }

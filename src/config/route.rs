@@ -11,9 +11,12 @@ use super::{
     credentials, gateway, header_names, limits,
     node::Node,
     paths,
-    settings::{Credentials, DISCOVERED_ROUTE, NO_ROUTE, Route, RouteLimits, Transport},
+    settings::{Credentials, Route, RouteLimits, Transport},
 };
-use crate::net::url::Host;
+use crate::{
+    net::url::Host,
+    telemetry::{DISCOVERED_ROUTE, NO_ROUTE},
+};
 
 /// What routes take from the top level.
 pub struct Inherited<'a> {

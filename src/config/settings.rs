@@ -120,10 +120,6 @@ pub struct Route {
     pub limits: RouteLimits,
 }
 
-/// The route labels in logs and metrics that belong to no configured route.
-pub const DISCOVERED_ROUTE: &str = "discovered";
-pub const NO_ROUTE: &str = "none";
-
 /// All discovered gateways together get this many times `max_in_flight`.
 pub const DISCOVERED_SHARES: usize = 2;
 

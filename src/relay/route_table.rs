@@ -16,11 +16,12 @@ use super::{
     wallet_url,
 };
 use crate::{
-    config::{DISCOVERED_ROUTE, Location, RelaySettings},
+    config::{Location, RelaySettings},
     destination::{Discovery, Gateway, Parameter},
     failure::Failure,
     limit::Buckets,
     net::url::Origin,
+    telemetry::DISCOVERED_ROUTE,
     upstream::Pools,
 };
 

@@ -7,10 +7,10 @@ use futures_util::future::join_all;
 use super::{cors, route_table::RouteTable};
 use crate::{
     client_id,
-    config::{FrontPage, NO_ROUTE, RelaySettings},
+    config::{FrontPage, RelaySettings},
     destination::Gateway,
     limit::{Buckets, RateLimits, RedisLimits},
-    telemetry::{METRICS, RouteTelemetry, Validity},
+    telemetry::{METRICS, NO_ROUTE, RouteTelemetry, Validity},
     upstream::Pools,
 };
 

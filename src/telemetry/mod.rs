@@ -10,5 +10,5 @@ mod unsealed;
 
 pub use metrics::{GaugeGuard, METRICS, MetricsFormat, Validity};
 pub use notice::Notice;
-pub use outcome::{Outcome, RouteTelemetry};
+pub use outcome::{DISCOVERED_ROUTE, NO_ROUTE, Outcome, RouteTelemetry};
 pub use unsealed::{AnswerHead, CredentialOwner};

@@ -18,10 +18,11 @@ use super::{
     metrics::{METRICS, RequestLabels},
     unsealed::{AnswerHead, CredentialOwner, Unsealed, Verdict},
 };
-use crate::{
-    config::DISCOVERED_ROUTE,
-    failure::{Failure, RateScope},
-};
+use crate::failure::{Failure, RateScope};
+
+/// The route labels in logs and metrics that belong to no configured route.
+pub const DISCOVERED_ROUTE: &str = "discovered";
+pub const NO_ROUTE: &str = "none";
 
 /// What became of one request. It is recorded when dropped, so a request counts once however it
 /// ends.

@@ -11,10 +11,7 @@ use std::{
 use serde_json::Value;
 
 use super::pages::{Pages, text};
-use crate::{
-    config::{DISCOVERED_ROUTE, NO_ROUTE},
-    telemetry::health::FAILING_AFTER,
-};
+use crate::telemetry::{DISCOVERED_ROUTE, NO_ROUTE, health::FAILING_AFTER};
 
 const DAY: u64 = 24 * 60 * 60;
 
