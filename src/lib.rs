@@ -30,6 +30,7 @@ pub mod fuzzing;
 mod header_value;
 mod limit;
 mod net;
+mod permits;
 mod private_file;
 mod relay;
 mod server;

@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use super::body::{Body, PATIENCE, soon, whole};
-use crate::{client_id, limit::Permits, relay::headers::RESPONSE_TYPE};
+use crate::{client_id, permits::Permits, relay::headers::RESPONSE_TYPE};
 
 const MAX_CONNECTIONS: usize = 128;
 

@@ -20,8 +20,8 @@ use super::listener;
 use crate::{
     capacity::Resident,
     client_id,
-    limit::{Permit, Permits},
     net::socket::Socket,
+    permits::{Permit, Permits},
     telemetry::MetricsFormat,
 };
 

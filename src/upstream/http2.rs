@@ -51,8 +51,8 @@ use crate::{
     bounds::{MAX_HEAD, MAX_STREAMS, SEND_BUFFER},
     config::Transport,
     failure::UpstreamError,
-    limit::{Permit, Permits},
     net::{kernel_socket::KernelSocket, stream::Stream, url::Url},
+    permits::{Permit, Permits},
     telemetry::{GaugeGuard, METRICS},
 };
 

@@ -15,7 +15,7 @@ use std::{
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use crate::limit::{Permit, Permits};
+use crate::permits::{Permit, Permits};
 
 /// A piece of this size or more is never held back.
 pub const SMALL: usize = 256;

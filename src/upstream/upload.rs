@@ -23,7 +23,7 @@ use crate::{
         progress::{Progress, UploadState},
     },
     failure::Failure,
-    limit::Permits,
+    permits::Permits,
 };
 
 /// The largest whole message that is read in full before any of it leaves.
