@@ -30,7 +30,7 @@ use parking_lot::Mutex;
 
 use super::{
     fingerprint::{Fingerprint, Mark},
-    state::{damaged, unwritable},
+    state_file::{damaged, unwritable},
 };
 use crate::{ends::date, private_file::write_atomically};
 

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
-use super::state::{StateFile, random_seed};
+use super::state_file::{StateFile, random_seed};
 use crate::ends::{
     date::{HOUR, Time},
     encapsulation::{PrivateKey, ResponseSealer},
@@ -182,7 +182,7 @@ mod tests {
     use crate::{destination::key_configs, ends::sealing::PublicKey};
 
     fn open(folder: &TempDir, now: Time) -> Keys {
-        Keys::open(StateFile::at(folder.path().join("keys.json")), now).unwrap()
+        Keys::open(StateFile::at(Some(folder.path().join("keys.json"))), now).unwrap()
     }
 
     fn accepts(keys: &Keys, published: &[u8]) -> bool {

@@ -20,6 +20,7 @@ mod sealed;
 mod server;
 mod service;
 mod state;
+mod state_file;
 mod turns;
 mod waiting_room;
 

@@ -7,7 +7,7 @@
 
 use parking_lot::Mutex;
 
-use super::state::StateFile;
+use super::state_file::StateFile;
 
 const MAX_LENGTH: usize = 256;
 

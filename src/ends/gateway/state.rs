@@ -2,22 +2,26 @@
 
 use std::{
     fs::{self, DirBuilder, File},
-    io::{self, ErrorKind},
+    io,
     os::unix::fs::{DirBuilderExt, MetadataExt},
-    path::{Path, PathBuf},
+    path::Path,
     time::Duration,
 };
 
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use super::{journal::Journal, keys::Keys, own_path::OwnPath};
+use super::{
+    journal::Journal,
+    keys::Keys,
+    own_path::OwnPath,
+    state_file::{StateFile, random_seed, unusable},
+};
 use crate::{
     ends::{
         date::Time,
         identity::{Identity, SigningKey},
     },
-    private_file::write_atomically,
     server::Descriptors,
 };
 
@@ -39,15 +43,10 @@ pub struct StateLock {
     folder: File,
 }
 
-/// One small file in the state folder. In the demo there is no folder, and nothing is kept.
-pub(super) struct StateFile {
-    path: Option<PathBuf>,
-}
-
 impl State {
     /// Opens the state in `folder`, whose lock the caller holds, or makes one in memory.
     pub fn open(folder: Option<&Path>, now: Time) -> Result<Self, String> {
-        let file = |name| StateFile { path: folder.map(|folder| folder.join(name)) };
+        let file = |name| StateFile::at(folder.map(|folder| folder.join(name)));
         Ok(Self {
             keys: Keys::open(file("keys.json"), now)?,
             signing_key: open_identity(&file("identity.json"))?,
@@ -91,33 +90,6 @@ impl StateLock {
     }
 }
 
-impl StateFile {
-    /// What `parse` makes of the file, or nothing if there is none yet. `if_deleted` says what
-    /// the operator gets by deleting a damaged one.
-    pub fn read<T>(
-        &self,
-        parse: impl FnOnce(&[u8]) -> Option<T>,
-        if_deleted: &str,
-    ) -> Result<Option<T>, String> {
-        let Some(path) = &self.path else { return Ok(None) };
-        match fs::read(path) {
-            Ok(bytes) => parse(&bytes).map(Some).ok_or_else(|| damaged(path, if_deleted)),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(unusable(path, &error)),
-        }
-    }
-
-    pub fn write(&self, contents: &str) -> Result<(), String> {
-        let Some(path) = &self.path else { return Ok(()) };
-        write_atomically(path, contents.as_bytes()).map_err(|error| unwritable(path, &error))
-    }
-
-    #[cfg(test)]
-    pub fn at(path: PathBuf) -> Self {
-        Self { path: Some(path) }
-    }
-}
-
 /// A predecessor's descriptor comes with its lock. It is named by what the folder is, because the
 /// path may lead to another by now.
 fn open_folder(folder: &Path, descriptors: &mut Descriptors) -> io::Result<File> {
@@ -143,26 +115,6 @@ fn parse_identity(json: &[u8]) -> Option<SigningKey> {
         return None;
     }
     SigningKey::from_seed(&hex::decode(file["seed"].as_str()?).ok()?.try_into().ok()?)
-}
-
-pub(super) fn random_seed() -> Result<[u8; 32], &'static str> {
-    let mut seed = [0; 32];
-    aws_lc_rs::rand::fill(&mut seed).map_err(|_| "the system gives no randomness")?;
-    Ok(seed)
-}
-
-pub(super) fn damaged(path: &Path, if_deleted: &str) -> String {
-    let path = path.display();
-    format!("{path} is damaged, or from a later release; restore it, or delete it {if_deleted}")
-}
-
-pub(super) fn unwritable(path: &Path, error: &io::Error) -> String {
-    format!("cannot write {}: {error}; check the disk and the folder's owner", path.display())
-}
-
-fn unusable(path: &Path, error: &io::Error) -> String {
-    let path = path.display();
-    format!("cannot use {path}: {error}; set --state-dir to a folder that this user may write")
 }
 
 #[cfg(test)]
