@@ -1,15 +1,12 @@
 //! What the gateway's admin port says. These are totals: none holds anything of one request.
 
-use std::time::Instant;
-
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge, info::Info},
     registry::Registry,
 };
-use serde_json::Value;
 
-use super::{noting::JournalHealth, service::Service};
-use crate::{server::Monitored, telemetry::MetricsFormat};
+use super::journal_health::JournalHealth;
+use crate::telemetry::MetricsFormat;
 
 /// One label whose value is a constant.
 type ConstantLabel = [(&'static str, &'static str); 1];
@@ -20,10 +17,10 @@ pub struct Metrics {
     refused: Family<ConstantLabel, Counter>,
     info_requests: Counter,
     collected: Counter,
-    kept_bytes: Gauge,
-    in_flight: Gauge,
-    mint_up: Gauge,
-    key_created: Gauge,
+    pub kept_bytes: Gauge,
+    pub in_flight: Gauge,
+    pub mint_up: Gauge,
+    pub key_created: Gauge,
     registry: Registry,
 }
 
@@ -75,33 +72,8 @@ impl Metrics {
     pub fn count_info(&self) {
         self.info_requests.inc();
     }
-}
 
-impl Monitored for Service {
-    fn why_not_ready(&self) -> Option<&'static str> {
-        if self.admission.is_closed() {
-            Some("shutting down")
-        } else if self.metrics.journal.is_failing() {
-            Some("unable to note requests on disk")
-        } else {
-            None
-        }
-    }
-
-    fn metrics(&self, format: MetricsFormat) -> String {
-        let metrics = &self.metrics;
-        metrics.in_flight.set(self.turns.in_flight() as i64);
-        metrics.kept_bytes.set(self.kept.bytes() as i64);
-        metrics.mint_up.set(self.mint.is_up().into());
-        metrics.key_created.set(self.state.keys.newest_created() as i64);
-        format.encode(&metrics.registry)
-    }
-
-    fn health_reports(&self) -> Vec<Value> {
-        let now = Instant::now();
-        vec![
-            self.mint.health.report("mint", now),
-            self.metrics.journal.writes.report("journal", now),
-        ]
+    pub fn encode(&self, format: MetricsFormat) -> String {
+        format.encode(&self.registry)
     }
 }

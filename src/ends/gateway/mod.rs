@@ -1,6 +1,6 @@
 //! An OHTTP gateway beside an unmodified Cashu mint.
 //!
-//! `server.rs` accepts connections, and `service.rs` tells their requests apart. `sealed.rs` takes
+//! `server.rs` accepts connections, and `routing.rs` tells their requests apart. `sealed.rs` takes
 //! a sealed one to the mint at most once; start there. `state.rs` opens what outlives a restart.
 
 mod admission;
@@ -9,6 +9,7 @@ mod call;
 mod fingerprint;
 mod info;
 mod journal;
+mod journal_health;
 mod kept;
 mod keys;
 mod metrics;
@@ -16,6 +17,7 @@ mod mint;
 mod noting;
 mod own_path;
 mod refusal;
+mod routing;
 mod sealed;
 mod server;
 mod service;

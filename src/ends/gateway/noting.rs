@@ -1,12 +1,6 @@
-//! Noting requests in the journal, and telling the operator when the disk does not allow it.
+//! Noting requests in the journal, and recording whether the disk allowed it.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use tokio::task::spawn_blocking;
 
@@ -16,17 +10,6 @@ use super::{
     refusal::Refusal,
     service::Service,
 };
-use crate::telemetry::{
-    health::{Blame, Health, Shape, Trouble},
-    log::Throttle,
-};
-
-#[derive(Default)]
-pub struct JournalHealth {
-    /// How the latest writes went.
-    pub writes: Health,
-    is_failing: AtomicBool,
-}
 
 /// Returns once the request is noted on disk, for the first time.
 pub async fn record(
@@ -57,31 +40,5 @@ pub fn test(service: &Service) {
         Ok(()) if health.is_failing() => health.note_success(),
         Ok(()) => {}
         Err(reason) => health.note_failure(&reason),
-    }
-}
-
-impl JournalHealth {
-    pub fn is_failing(&self) -> bool {
-        self.is_failing.load(Relaxed)
-    }
-
-    fn note_success(&self) {
-        self.is_failing.store(false, Relaxed);
-        self.writes.record_success();
-    }
-
-    fn note_failure(&self, reason: &str) {
-        static WARNINGS: Throttle = Throttle::new();
-        self.is_failing.store(true, Relaxed);
-        if let Some(failures) = WARNINGS.admit() {
-            tracing::error!(reason, failures, "sealed requests are refused");
-        }
-        let trouble = Trouble {
-            cause: Refusal::JournalUnwritable.label(),
-            what: "Sealed requests are refused, because they cannot be noted on disk".into(),
-            fix: "check that the disk of --state-dir has room and can be written; the log names \
-                  the file",
-        };
-        self.writes.record_failure(trouble, Blame::Route, Shape::Other, Instant::now());
     }
 }

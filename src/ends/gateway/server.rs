@@ -24,7 +24,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    keys::Rotation, noting, service::Service, state::StateLock, waiting_room::WaitingRoom,
+    keys::Rotation, noting, routing, service::Service, state::StateLock, waiting_room::WaitingRoom,
 };
 use crate::{
     client_id::{self, Peer},
@@ -197,7 +197,7 @@ impl Server {
         let permit = self.waiting_room.enter(peer.caller_behind_front(&HeaderMap::new()).into());
         self.connections.spawn(async move {
             let answer = |request| async {
-                let mut response = service.answer(request, peer, &permit).await;
+                let mut response = routing::answer(&service, request, peer, &permit).await;
                 if handed_over.is_cancelled() {
                     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 }

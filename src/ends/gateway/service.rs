@@ -1,20 +1,10 @@
-//! What the gateway answers. It logs nothing of a request.
+//! All that the gateway's requests share, and what it publishes: its keys and the mint's info.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use http::{
-    HeaderMap, HeaderValue, Method, Request, Response, StatusCode,
-    header::{
-        ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE,
-    },
-};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
-use tokio::time::timeout;
+use http::{HeaderMap, Method, Response, StatusCode, header::CACHE_CONTROL};
+use serde_json::Value;
 use tokio_util::task::TaskTracker;
 
 use super::{
@@ -26,33 +16,22 @@ use super::{
     metrics::Metrics,
     mint::{self, Mint},
     refusal::Refusal,
-    sealed,
     state::State,
     turns::{Kind, Turns},
-    waiting_room::WaitingPermit,
 };
 use crate::{
     capacity::Holder,
-    client_id::Peer,
     config::CASHU_PURPOSE,
     destination::{KEYS_TYPE, Parameter, STATEMENT_TYPE, purposes},
     ends::{
         date::{self, HOUR, MINUTE, Time},
         http_server::response,
-        message,
-        mint_info::CHALLENGE,
     },
     failure::Failure,
-    header_value::is_media_type,
-    net::url::WELL_KNOWN_GATEWAY,
-    relay::headers::{RESPONSE_TYPE, WHOLE_TYPE},
-    telemetry::log::Throttle,
+    server::Monitored,
+    telemetry::{MetricsFormat, log::Throttle},
 };
 
-/// The longest padded message, and its encapsulation.
-const MAX_REQUEST: usize = message::MAX_REQUEST + 1024;
-/// How long an upload may pause. One that trickles is bounded by the waiting room.
-const BODY_IDLE: Duration = Duration::from_secs(30);
 /// How long a relay may keep the statement, in seconds. It is short, because no refused key tells a
 /// relay when only the identity has been restored from a backup.
 const STATEMENT_CACHE_FOR: u64 = 5 * MINUTE;
@@ -111,54 +90,8 @@ impl Service {
         })
     }
 
-    pub(super) async fn answer(
-        self: &Arc<Self>,
-        request: Request<Incoming>,
-        peer: Peer,
-        permit: &WaitingPermit,
-    ) -> Response<Bytes> {
-        let caller = Holder::from(peer.caller_behind_front(request.headers()));
-        permit.begin_wait(caller, 0);
-        let mut response = self.route(request, caller, permit).await.unwrap_or_else(|refusal| {
-            self.metrics.count_refused(refusal.label());
-            refusal.into_response()
-        });
-        // Browser wallets read the info and the keys from pages of their own.
-        response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-        permit.begin_wait(caller, response.body().len());
-        response
-    }
-
-    async fn route(
-        self: &Arc<Self>,
-        request: Request<Incoming>,
-        caller: Holder,
-        permit: &WaitingPermit,
-    ) -> Result<Response<Bytes>, Refusal> {
-        let path = request.uri().path();
-        let is_gateway = path.trim_end_matches('/') == WELL_KNOWN_GATEWAY;
-        let info_path = ApiPath::parse(path).filter(|path| path.call == api_path::INFO);
-        if !is_gateway && info_path.is_none() {
-            return Err(Refusal::NotFound);
-        }
-        match (request.method(), info_path) {
-            (&Method::OPTIONS, _) => Ok(preflight()),
-            (&Method::GET | &Method::HEAD, Some(path)) => {
-                self.metrics.count_info();
-                self.learn_path(&path);
-                match request.uri().query() {
-                    Some(query) if CHALLENGE.is_in(Some(query)) => self.fresh_info(query).await,
-                    _ => Ok(self.plain_info(&path).await),
-                }
-            }
-            (&Method::GET | &Method::HEAD, None) => Ok(self.document(request.uri().query())),
-            (&Method::POST, None) => self.pass_sealed(request, caller, permit).await,
-            _ => Err(Refusal::WrongMethod),
-        }
-    }
-
     /// The keys, unless `query` asks for the purposes or the statement.
-    fn document(&self, query: Option<&str>) -> Response<Bytes> {
+    pub(super) fn document(&self, query: Option<&str>) -> Response<Bytes> {
         let published = self.state.keys.published(self.style, date::now());
         let (media_type, body, max_age) = if Parameter::PURPOSES.is_in(query) {
             let list = [&[CASHU_PURPOSE.len() as u8], CASHU_PURPOSE.as_bytes()].concat();
@@ -188,7 +121,7 @@ impl Service {
     }
 
     /// The info for the mint's front. It offers OHTTP only under a path that is served.
-    async fn plain_info(&self, path: &ApiPath) -> Response<Bytes> {
+    pub(super) async fn plain_info(&self, path: &ApiPath) -> Response<Bytes> {
         let info = if self.is_for_this_mint(path) {
             self.info_with_entry().await
         } else {
@@ -199,7 +132,7 @@ impl Service {
 
     /// The mint's own answer to a plain request with a challenge. Any refusal is a 503, upon which
     /// the front asks the mint itself.
-    async fn fresh_info(&self, query: &str) -> Result<Response<Bytes>, Refusal> {
+    pub(super) async fn fresh_info(&self, query: &str) -> Result<Response<Bytes>, Refusal> {
         let url = self.mint.url_of(&format!("{}?{query}", api_path::INFO));
         let url = url.ok_or(Refusal::NotFound)?;
         let _room =
@@ -211,7 +144,7 @@ impl Service {
         Ok(answer.unwrap_or_else(|error| mint::failed(Failure::Mint(error))))
     }
 
-    fn learn_path(&self, path: &ApiPath) {
+    pub(super) fn learn_path(&self, path: &ApiPath) {
         if self.written_path.is_none() && self.target_path.is_empty() {
             self.state.own_path.learn(&path.mint);
         }
@@ -247,46 +180,38 @@ impl Service {
         }
         self.state.own_path.get()
     }
+}
 
-    async fn pass_sealed(
-        self: &Arc<Self>,
-        request: Request<Incoming>,
-        caller: Holder,
-        permit: &WaitingPermit,
-    ) -> Result<Response<Bytes>, Refusal> {
-        let media_type = request.headers().get(CONTENT_TYPE);
-        if !media_type.is_some_and(|value| is_media_type(value, WHOLE_TYPE)) {
-            return Err(Refusal::WrongType);
+impl Monitored for Service {
+    fn why_not_ready(&self) -> Option<&'static str> {
+        if self.admission.is_closed() {
+            Some("shutting down")
+        } else if self.metrics.journal.is_failing() {
+            Some("unable to note requests on disk")
+        } else {
+            None
         }
-        let sealed = read(request.into_body(), permit).await?;
-        if !permit.try_leave() {
-            return Err(Refusal::Busy);
-        }
-        let answer = sealed::answer(self, sealed, caller).await?;
-        Ok(response(StatusCode::OK, RESPONSE_TYPE, answer))
+    }
+
+    fn metrics(&self, format: MetricsFormat) -> String {
+        let metrics = &self.metrics;
+        metrics.in_flight.set(self.turns.in_flight() as i64);
+        metrics.kept_bytes.set(self.kept.bytes() as i64);
+        metrics.mint_up.set(self.mint.is_up().into());
+        metrics.key_created.set(self.state.keys.newest_created() as i64);
+        metrics.encode(format)
+    }
+
+    fn health_reports(&self) -> Vec<Value> {
+        let now = Instant::now();
+        vec![
+            self.mint.health.report("mint", now),
+            self.metrics.journal.writes.report("journal", now),
+        ]
     }
 }
 
 /// On the hour, so that all wallets get the same signature.
 fn signed_until() -> Time {
     date::now().next_multiple_of(HOUR) + SIGNED_FOR
-}
-
-async fn read(mut body: Incoming, permit: &WaitingPermit) -> Result<Vec<u8>, Refusal> {
-    let mut bytes = Vec::new();
-    while let Some(frame) = timeout(BODY_IDLE, body.frame()).await.map_err(|_| Refusal::Stalled)? {
-        let piece = frame.map_err(|_| Refusal::BrokeOff)?.into_data().unwrap_or_default();
-        if bytes.len() + piece.len() > MAX_REQUEST {
-            return Err(Refusal::TooLarge);
-        }
-        bytes.extend_from_slice(&piece);
-        permit.hold(bytes.capacity());
-    }
-    Ok(bytes)
-}
-
-fn preflight() -> Response<Bytes> {
-    let mut response = response(StatusCode::NO_CONTENT, "text/plain", "");
-    response.headers_mut().insert(ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static("*"));
-    response
 }
