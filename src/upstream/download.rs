@@ -2,8 +2,6 @@
 
 use std::sync::{Arc, Weak};
 
-use http::Response;
-
 use super::{http1, http2, pool::Pool};
 use crate::body::{IncomingBody, progress::Progress};
 
@@ -16,12 +14,6 @@ pub struct Download {
     pool: Arc<Pool>,
 }
 
-/// What an attempt brings back when the gateway answers.
-pub struct Answer {
-    pub response: Response<IncomingBody>,
-    pub in_use: InUse,
-}
-
 /// What an exchange occupies until it ends.
 pub enum InUse {
     Http1(http1::Connection),
@@ -29,6 +21,11 @@ pub enum InUse {
 }
 
 impl Download {
+    /// Ties `body` to what carries it, which goes back to `pool` when this is dropped.
+    pub fn new(body: IncomingBody, in_use: InUse, progress: Progress, pool: Arc<Pool>) -> Self {
+        Self { body, progress, in_use: Some(in_use), pool }
+    }
+
     /// Whether the answer is complete while the request's body is still being sent.
     pub fn upload_goes_on(&self) -> bool {
         if !self.body.has_ended() {
@@ -75,13 +72,5 @@ impl Drop for Download {
             }
             None => {}
         }
-    }
-}
-
-impl Answer {
-    /// Ties the response's body to its connection, which goes back to `pool` when that is dropped.
-    pub fn into_download(self, progress: Progress, pool: Arc<Pool>) -> Response<Download> {
-        let Answer { response, in_use } = self;
-        response.map(|body| Download { body, progress, in_use: Some(in_use), pool })
     }
 }

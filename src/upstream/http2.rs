@@ -33,7 +33,6 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     cancel::{Resets, Unfinished},
     cork::Corked,
-    download::{Answer, InUse},
     idle::{IdleClock, IdleTimeout},
     ping::{self, Pinger},
     send_error::{Rejection, SendError},
@@ -212,7 +211,7 @@ impl StreamPermit {
         url: &Url,
         add_headers: impl Fn(&mut HeaderMap),
         mut upload: Box<Upload>,
-    ) -> Result<Answer, SendError> {
+    ) -> Result<(Response<IncomingBody>, OpenStream), SendError> {
         let request = request_head(method, url, add_headers);
         let has_body = !upload.is_end_stream();
         let connection = self.connection.clone();
@@ -253,7 +252,7 @@ impl StreamPermit {
         open.unfinished = Some(Unfinished::Answering(body.flow_control().clone()));
         open.upload = body_sender.map(|body_sender| spawn_upload(connection, body_sender, upload));
         let body = IncomingBody::http2(body, &head.headers, OnDrop::Cancel, &open.progress);
-        Ok(Answer { response: Response::from_parts(head, body), in_use: InUse::Http2(open) })
+        Ok((Response::from_parts(head, body), open))
     }
 }
 

@@ -9,7 +9,7 @@ use http::{HeaderMap, Method, Response};
 
 use super::{
     Download,
-    download::{Answer, InUse},
+    download::InUse,
     pool::{Checkout, Pool},
     send_error::{Rejection, SendError},
     upload::Upload,
@@ -40,12 +40,17 @@ pub async fn send(
         let sent = match checkout {
             Checkout::Http1(mut connection) => {
                 let sent = connection.send(method, url, &add_headers, upload).await;
-                sent.map(|response| Answer { response, in_use: InUse::Http1(connection) })
+                sent.map(|response| (response, InUse::Http1(connection)))
             }
-            Checkout::Http2(permit) => permit.send(method, url, &add_headers, upload).await,
+            Checkout::Http2(permit) => {
+                let sent = permit.send(method, url, &add_headers, upload).await;
+                sent.map(|(response, stream)| (response, InUse::Http2(stream)))
+            }
         };
         let error = match sent {
-            Ok(answer) => return Ok(answer.into_download(progress, pool.clone())),
+            Ok((response, in_use)) => {
+                return Ok(response.map(|body| Download::new(body, in_use, progress, pool.clone())));
+            }
             Err(error) => error,
         };
 
