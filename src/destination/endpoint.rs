@@ -3,8 +3,6 @@
 //!
 //! Any other origin is *learned*: a mint, a redirect or a client named it. It gets no credentials,
 //! and is dialled only at the addresses that a stranger may name.
-//!
-//! Promise 1: what is added to a request here belongs to the route, and is alike for all clients.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,7 +16,7 @@ use crate::{
     config::{self, Transport},
     failure::Failure,
     net::url::{Origin, Url},
-    upstream::{BufferedResponse, Connector, Download, Pools, Upload, Upstream},
+    upstream::{BufferedResponse, Connector, Download, Pools, RequestHead, Upload, Upstream},
 };
 
 /// How a route reaches any URL.
@@ -49,10 +47,13 @@ pub struct Endpoint {
     credentials: Option<Arc<Credentials>>,
 }
 
-/// An endpoint's credentials as they are now, with the token in hand.
-struct CurrentCredentials<'a> {
-    credentials: Option<&'a Credentials>,
-    token: Option<HeaderValue>,
+/// The fields that a route puts on every request to an endpoint, whichever client sent it.
+pub struct RouteFields<'a> {
+    /// The route's `headers`, and its bearer token.
+    pub headers: &'a [(HeaderName, HeaderValue)],
+    /// The `Authorization` value from Google, if the route asks for one.
+    pub token: Option<HeaderValue>,
+    pub user_agent: HeaderValue,
 }
 
 impl Connectors {
@@ -133,19 +134,13 @@ impl Endpoint {
         &self.upstream.url
     }
 
-    /// [`Upstream::send`], with the credentials added.
+    /// [`Upstream::send`], for a head that has the [`Self::route_fields`].
     pub async fn send(
         &self,
-        method: &Method,
-        add_headers: impl Fn(&mut HeaderMap),
+        head: &RequestHead<'_>,
         upload: Box<Upload>,
     ) -> Result<Response<Download>, Failure> {
-        let credentials = self.current_credentials().await?;
-        let with_credentials = |headers: &mut HeaderMap| {
-            add_headers(headers);
-            credentials.add_to(headers);
-        };
-        let response = self.upstream.send(method, with_credentials, upload).await?;
+        let response = self.upstream.send(head, upload).await?;
         self.note_status(response.status());
         Ok(response)
     }
@@ -158,7 +153,11 @@ impl Endpoint {
         max_length: usize,
         time_limit: Duration,
     ) -> Result<BufferedResponse, Failure> {
-        self.current_credentials().await?.add_to(&mut headers);
+        let route = self.route_fields().await?;
+        headers.extend(route.headers.iter().cloned());
+        if let Some(token) = route.token {
+            headers.insert(AUTHORIZATION, token);
+        }
         let fetched =
             self.upstream.fetch(method, &headers, Bytes::new(), max_length, time_limit).await?;
         self.note_status(fetched.status);
@@ -166,12 +165,16 @@ impl Endpoint {
     }
 
     /// Waits for the route's token, if it needs one.
-    async fn current_credentials(&self) -> Result<CurrentCredentials<'_>, Failure> {
+    pub async fn route_fields(&self) -> Result<RouteFields<'_>, Failure> {
         let token = match self.token() {
             Some(token) => Some(token.get().await.map_err(|_| Failure::NoCredentials)?),
             None => None,
         };
-        Ok(CurrentCredentials { credentials: self.credentials.as_deref(), token })
+        let headers = match &self.credentials {
+            Some(credentials) => &credentials.headers[..],
+            None => &[],
+        };
+        Ok(RouteFields { headers, token, user_agent: self.upstream.user_agent() })
     }
 
     /// A 401 may mean that the token is no longer good, so a new one is fetched early.
@@ -185,18 +188,5 @@ impl Endpoint {
 
     fn token(&self) -> Option<&Arc<Cached<HeaderValue>>> {
         self.credentials.as_ref()?.token.as_ref()
-    }
-}
-
-impl CurrentCredentials<'_> {
-    fn add_to(&self, headers: &mut HeaderMap) {
-        if let Some(credentials) = self.credentials {
-            for (name, value) in &credentials.headers {
-                headers.insert(name, value.clone());
-            }
-        }
-        if let Some(token) = &self.token {
-            headers.insert(AUTHORIZATION, token.clone());
-        }
     }
 }

@@ -21,6 +21,6 @@ pub use discovery::Discovery;
 pub use documents::Document;
 #[cfg(feature = "ends")]
 pub use documents::{KEYS_TYPE, STATEMENT_TYPE};
-pub use endpoint::Endpoint;
+pub use endpoint::{Endpoint, RouteFields};
 pub use parameter::Parameter;
 pub use resource::GatewayResource;

@@ -12,11 +12,11 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use http::{HeaderMap, Method, Response};
+use http::Response;
 use tokio::{runtime::Handle, time::timeout_at};
 
 use super::{
-    headers::ForwardedHead,
+    headers::{self, ForwardedHead},
     route::{Route, RoutePermit},
 };
 use crate::{
@@ -47,9 +47,10 @@ pub async fn send(
         upload.gather().await?;
     }
 
-    let length = upload.length();
-    let add_headers = |headers: &mut HeaderMap| head.write_to(headers, length);
-    let response = permit.resource.endpoint.send(&Method::POST, add_headers, upload).await?;
+    let endpoint = &permit.resource.endpoint;
+    let route_fields = endpoint.route_fields().await?;
+    let head = headers::for_gateway(endpoint.url(), route_fields, head, upload.length());
+    let response = endpoint.send(&head, upload).await?;
 
     let declared_length = response.body().body.declared_length();
     if declared_length.is_some_and(|length| length > limits.max_response_body) {

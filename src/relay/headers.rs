@@ -1,22 +1,26 @@
 //! Promises 1 and 2: which header fields cross the relay.
 //!
 //! Neither outgoing head is made by editing the incoming one. A client's head is reduced to a
-//! [`ForwardedHead`], and the gateway's head is written from that. On the way back, [`for_client`]
-//! copies an allow-list into an empty head. A field that is named neither here nor by the operator
-//! does not cross.
+//! [`ForwardedHead`], and [`for_gateway`] makes the whole outgoing head. On the way back,
+//! [`for_client`] copies an allow-list into an empty head. A field that is named neither here nor
+//! by the operator does not cross.
 
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Version,
+    HeaderMap, HeaderName, HeaderValue, Method, Version,
     header::{
-        CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HOST, RETRY_AFTER, TRANSFER_ENCODING,
+        AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, HOST, RETRY_AFTER,
+        TRANSFER_ENCODING, USER_AGENT,
     },
     request::Parts,
 };
 
 use crate::{
     bounds::MAX_HEAD,
+    destination::RouteFields,
     failure::Failure,
     header_value::{detached, is_media_type},
+    net::url::Url,
+    upstream::RequestHead,
 };
 
 pub const WHOLE_TYPE: &str = "message/ohttp-req";
@@ -30,7 +34,7 @@ static INCREMENTAL: HeaderName = HeaderName::from_static("incremental");
 const MAX_FORWARDED_BYTES: usize = 7 * 1024;
 const MAX_FORWARDED_FIELDS: usize = 32;
 
-/// All that is kept of a client's request head. The outgoing head is made from this alone.
+/// All that is kept of a client's request head.
 #[derive(Clone)]
 pub struct ForwardedHead {
     kind: MessageKind,
@@ -69,24 +73,6 @@ impl ForwardedHead {
     pub fn is_chunked(&self) -> bool {
         self.kind == MessageKind::Chunked
     }
-
-    /// Adds this request's fields to the head that goes to the gateway.
-    pub fn write_to(&self, head: &mut HeaderMap, length: Option<u64>) {
-        let media_type = match self.kind {
-            MessageKind::Whole => const { HeaderValue::from_static(WHOLE_TYPE) },
-            MessageKind::Chunked => const { HeaderValue::from_static(CHUNKED_TYPE) },
-        };
-        head.insert(CONTENT_TYPE, media_type);
-        if let Some(length) = length {
-            head.insert(CONTENT_LENGTH, length.into());
-        }
-        if self.is_chunked() {
-            head.insert(&INCREMENTAL, HeaderValue::from_static("?1"));
-        }
-        for (name, value) in &self.forwarded {
-            head.append(name, value.clone());
-        }
-    }
 }
 
 impl MessageKind {
@@ -108,6 +94,37 @@ impl MessageKind {
             Err(Failure::WrongType)
         }
     }
+}
+
+/// All of the head that a gateway gets. Only `client` and `length` depend on the request.
+pub fn for_gateway<'a>(
+    url: &'a Url,
+    route: RouteFields<'_>,
+    client: &ForwardedHead,
+    length: Option<u64>,
+) -> RequestHead<'a> {
+    let media_type = match client.kind {
+        MessageKind::Whole => const { HeaderValue::from_static(WHOLE_TYPE) },
+        MessageKind::Chunked => const { HeaderValue::from_static(CHUNKED_TYPE) },
+    };
+    let mut fields = Vec::with_capacity(4);
+    fields.push((CONTENT_TYPE, media_type));
+    if let Some(length) = length {
+        fields.push((CONTENT_LENGTH, length.into()));
+    }
+    if client.is_chunked() {
+        fields.push((INCREMENTAL.clone(), HeaderValue::from_static("?1")));
+    }
+    // The config refuses a name that is both forwarded and the route's own.
+    fields.extend_from_slice(&client.forwarded);
+    fields.extend_from_slice(route.headers);
+    if let Some(token) = route.token {
+        fields.push((AUTHORIZATION, token));
+    }
+    if !client.forwarded.iter().any(|(name, _)| name == USER_AGENT) {
+        fields.push((USER_AGENT, route.user_agent));
+    }
+    RequestHead { method: Method::POST, url, fields }
 }
 
 /// The fields of a gateway's answer that reach the client. The body brings its own length.
@@ -190,9 +207,11 @@ mod tests {
     /// What the gateway gets of a request with these fields, as text, so that order counts.
     fn outgoing(mut headers: HeaderMap, content_type: &str, length: Option<u64>) -> String {
         headers.insert("content-type", content_type.parse().unwrap());
-        let mut head = HeaderMap::new();
-        ForwardedHead::from_request(&headers, &[]).unwrap().write_to(&mut head, length);
-        format!("{head:?}")
+        let url = Url::parse("https://gateway.test/").unwrap();
+        let user_agent = HeaderValue::from_static("relay");
+        let route = RouteFields { headers: &[], token: None, user_agent };
+        let client = ForwardedHead::from_request(&headers, &[]).unwrap();
+        format!("{:?}", for_gateway(&url, route, &client, length).fields)
     }
 
     #[test]

@@ -1,8 +1,7 @@
 //! A URL together with the connections that reach it.
 //!
-//! Promise 1: a request's fields start out empty. They hold what the caller adds, the user agent,
-//! and what HTTP itself needs. Its connection comes from a pool that was chosen when the `Upstream`
-//! was made, with no regard to any client.
+//! Promise 1: a request's connection comes from a pool that was chosen when the `Upstream` was
+//! made, with no regard to any client.
 
 use std::{
     hash::{BuildHasher, Hash, RandomState},
@@ -19,7 +18,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
 use super::{
-    BufferedResponse, Download,
+    BufferedResponse, Download, RequestHead,
     pool::Pool,
     pools::{PoolKey, Pools},
     retry,
@@ -88,18 +87,13 @@ impl Connector {
 }
 
 impl Upstream {
-    /// Sends a request whose fields are what `add_headers` adds, and the user agent.
+    /// Sends `head` as it is, and waits for the head of the answer.
     pub async fn send(
         &self,
-        method: &Method,
-        add_headers: impl Fn(&mut HeaderMap),
+        head: &RequestHead<'_>,
         upload: Box<Upload>,
     ) -> Result<Response<Download>, UpstreamError> {
-        let with_agent = |headers: &mut HeaderMap| {
-            add_headers(headers);
-            headers.entry(USER_AGENT).or_insert(self.user_agent());
-        };
-        retry::send(&self.pool, method, &self.url, with_agent, upload).await
+        retry::send(&self.pool, head, upload).await
     }
 
     /// Makes a request of the relay's own, bounded in size and time.
@@ -111,20 +105,21 @@ impl Upstream {
         max_length: usize,
         time_limit: Duration,
     ) -> Result<BufferedResponse, UpstreamError> {
-        let length = body.len();
-        let add_headers = |head: &mut HeaderMap| {
-            head.extend(headers.clone());
-            // Without this, a server may choose any coding.
-            head.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-            if length > 0 {
-                head.insert(CONTENT_LENGTH, length.into());
-            }
-        };
+        let mut headers = headers.clone();
+        // Without this, a server may choose any coding.
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        if !body.is_empty() {
+            headers.insert(CONTENT_LENGTH, body.len().into());
+        }
+        headers.entry(USER_AGENT).or_insert(self.user_agent());
+        let fields = headers.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
+        let head = RequestHead { method, url: &self.url, fields };
+
         let progress = Progress::new(time_limit);
         progress.set_upload(UploadState::Complete);
         let exchange = async {
             let upload = Upload::new(IncomingBody::whole(body), u64::MAX, progress);
-            let response = self.send(&method, add_headers, upload).await?;
+            let response = self.send(&head, upload).await?;
             BufferedResponse::read(response, max_length).await
         };
         timeout(time_limit, exchange).await.unwrap_or(Err(UpstreamError::ResponseTimeout))
@@ -149,7 +144,7 @@ impl Upstream {
         self.pool.dialler.connect_without_tls().await
     }
 
-    fn user_agent(&self) -> HeaderValue {
+    pub fn user_agent(&self) -> HeaderValue {
         match &self.pool.dialler.transport.user_agent {
             Some(configured) => configured.clone(),
             None => const { HeaderValue::from_static(AGENT) },

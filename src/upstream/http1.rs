@@ -11,10 +11,7 @@ use std::{
     time::Duration,
 };
 
-use http::{
-    HeaderMap, Method, Request, Response,
-    header::{HOST, TRANSFER_ENCODING},
-};
+use http::{HeaderMap, Request, Response, header::TRANSFER_ENCODING};
 use hyper::client::conn::{
     TrySendError,
     http1::{Builder, SendRequest},
@@ -26,6 +23,7 @@ use tokio::{
 };
 
 use super::{
+    RequestHead,
     idle::{IdleClock, IdleTimeout, safe_part},
     send_error::{Rejection, SendError},
     tls_error::tls_failure,
@@ -36,7 +34,7 @@ use crate::{
     bounds::SEND_BUFFER,
     config::Transport,
     failure::UpstreamError,
-    net::{kernel_socket::KernelSocket, stream::Stream, url::Url},
+    net::{kernel_socket::KernelSocket, stream::Stream},
     telemetry::{GaugeGuard, METRICS},
 };
 
@@ -94,17 +92,11 @@ impl Connection {
     /// Sends a request, and waits for the head of its answer.
     pub async fn send(
         &mut self,
-        method: &Method,
-        url: &Url,
-        add_headers: impl Fn(&mut HeaderMap),
+        head: &RequestHead<'_>,
         upload: Box<Upload>,
     ) -> Result<Response<IncomingBody>, SendError> {
         upload.progress.set_gateway_socket(self.socket.clone());
-        let mut request = Request::new(upload);
-        *request.method_mut() = method.clone();
-        *request.uri_mut() = url.path_and_query.clone();
-        request.headers_mut().insert(HOST, url.host_header.clone());
-        add_headers(request.headers_mut());
+        let request = head.for_http1(upload);
 
         let sent_at = Instant::now();
         let was_idle = self.clock.stop(sent_at);

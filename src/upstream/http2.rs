@@ -21,7 +21,7 @@ use std::{
 
 use bytes::Bytes;
 use h2::{Reason, RecvStream, client::SendRequest};
-use http::{HeaderMap, Method, Request, Response};
+use http::Response;
 use hyper::body::Body;
 use parking_lot::Mutex;
 use tokio::{
@@ -31,6 +31,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
+    RequestHead,
     cancel::{Resets, Unfinished},
     cork::Corked,
     idle::{IdleClock, IdleTimeout},
@@ -50,7 +51,7 @@ use crate::{
     bounds::{MAX_HEAD, MAX_STREAMS, SEND_BUFFER},
     config::Transport,
     failure::UpstreamError,
-    net::{kernel_socket::KernelSocket, stream::Stream, url::Url},
+    net::{kernel_socket::KernelSocket, stream::Stream},
     permits::{Permit, Permits},
     telemetry::{GaugeGuard, METRICS},
 };
@@ -207,12 +208,10 @@ impl StreamPermit {
     /// Sends a request, and waits for the head of its answer.
     pub async fn send(
         self,
-        method: &Method,
-        url: &Url,
-        add_headers: impl Fn(&mut HeaderMap),
+        head: &RequestHead<'_>,
         mut upload: Box<Upload>,
     ) -> Result<(Response<IncomingBody>, OpenStream), SendError> {
-        let request = request_head(method, url, add_headers);
+        let request = head.for_http2();
         let has_body = !upload.is_end_stream();
         let connection = self.connection.clone();
         let (answer, stream) = match connection.sender.clone().send_request(request, !has_body) {
@@ -316,14 +315,6 @@ impl Drop for OpenStream {
             drop(held);
         });
     }
-}
-
-fn request_head(method: &Method, url: &Url, add_headers: impl Fn(&mut HeaderMap)) -> Request<()> {
-    let mut request = Request::new(());
-    *request.method_mut() = method.clone();
-    *request.uri_mut() = url.absolute.clone();
-    add_headers(request.headers_mut());
-    request
 }
 
 /// How the wait for an answer's head ended.

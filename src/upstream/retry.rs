@@ -5,16 +5,16 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, Response};
+use http::Response;
 
 use super::{
-    Download,
+    Download, RequestHead,
     download::InUse,
     pool::{Checkout, Pool},
     send_error::{Rejection, SendError},
     upload::Upload,
 };
-use crate::{failure::UpstreamError, net::url::Url, telemetry::METRICS};
+use crate::{failure::UpstreamError, telemetry::METRICS};
 
 /// A gateway that is rotating its connections may turn one request away many times, and
 /// still be serving.
@@ -25,9 +25,7 @@ const MAX_OUTRIGHT_REJECTIONS: u32 = 4;
 /// Sends a request on a connection from `pool`, and waits for the head of its answer.
 pub async fn send(
     pool: &Arc<Pool>,
-    method: &Method,
-    url: &Url,
-    add_headers: impl Fn(&mut HeaderMap),
+    head: &RequestHead<'_>,
     mut upload: Box<Upload>,
 ) -> Result<Response<Download>, UpstreamError> {
     let progress = upload.progress.clone();
@@ -39,11 +37,11 @@ pub async fn send(
 
         let sent = match checkout {
             Checkout::Http1(mut connection) => {
-                let sent = connection.send(method, url, &add_headers, upload).await;
+                let sent = connection.send(head, upload).await;
                 sent.map(|response| (response, InUse::Http1(connection)))
             }
             Checkout::Http2(permit) => {
-                let sent = permit.send(method, url, &add_headers, upload).await;
+                let sent = permit.send(head, upload).await;
                 sent.map(|(response, stream)| (response, InUse::Http2(stream)))
             }
         };
