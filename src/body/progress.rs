@@ -1,12 +1,33 @@
 //! How far one exchange has got. Both bodies write here, and its timeouts read from here.
 //!
-//! An exchange starts as [`Stage::Withheld`]. `begin_delivery` moves it to `AwaitingAnswer`, and
-//! it then goes back and forth between that and `Answering`, as pieces of the answer come. The
-//! request's body has an [`UploadState`] of its own, since a gateway may answer before its end.
+//! Its [`Stage`] moves only by these transitions:
+//!
+//! ```text
+//!             begin_delivery                    begin_answer, record_answer
+//! Withheld ───────────────────▶ AwaitingAnswer ─────────────────────────────▶ Answering
+//!  │  │                               ▲                await_gateway            │ ▲ ▲
+//!  │  │                               └─────────────────────────────────────────┘ │ │
+//!  │  └───────────── begin_answer, when the relay answers by itself ──────────────┘ │
+//!  └─ begin_tunnel ─▶ Tunnel ───── begin_answer, when it cannot be opened ──────────┘
+//! ```
+//!
+//! The request's body has an [`UploadState`] of its own, since a gateway may answer before its end:
+//!
+//! ```text
+//!             ┌──────────────── under way ────────────────┐
+//!             │               await_client                │ complete_upload
+//! NotBegun ──▶│ AwaitingClient ◀─────── AwaitingGateway   ├────────────────▶ Complete
+//!    │        │                ───────▶                   │ fail_upload         ▲
+//!    │        │        record_upload, offer_piece         ├────────────▶ Failed │
+//!    │        └───────────────────────────────────────────┘                     │
+//!    └──────────────────────────────── skip_upload ─────────────────────────────┘
+//! ```
 //!
 //! This is also where the relay gives an exchange up, to make room or at the end of a drain. That
 //! is done under the same lock under which the exchange moves on, so the two cannot cross: a
 //! request that was given up is not delivered, and an upload that was given up is not completed.
+//! Either attempt leaves the upload `Failed`, whatever it was.
+//!
 //! Giving up only records a failure and wakes the task that serves the client. That task then sends
 //! the failure's status, or cuts the answer if it has begun.
 
@@ -136,23 +157,65 @@ impl Progress {
         Ok(())
     }
 
-    pub fn set_stage(&self, stage: Stage) {
-        self.lock().stage = stage;
+    pub fn begin_tunnel(&self) {
+        let mut state = self.lock();
+        if state.stage == Stage::Withheld {
+            state.stage = Stage::Tunnel;
+        }
     }
 
-    pub fn set_upload(&self, upload: UploadState) {
-        self.lock().upload = upload;
+    /// Notes that the head of an answer is ready for the client: the gateway's, or the relay's own.
+    pub fn begin_answer(&self) {
+        self.lock().stage = Stage::Answering;
+    }
+
+    /// Notes that the client has taken all that there is of the answer.
+    pub fn await_gateway(&self) {
+        let mut state = self.lock();
+        if state.stage == Stage::Answering {
+            state.stage = Stage::AwaitingAnswer;
+        }
+    }
+
+    /// Notes that more of the request's body is wanted than the client has sent.
+    pub fn await_client(&self) {
+        let mut state = self.lock();
+        if matches!(state.upload, UploadState::NotBegun | UploadState::AwaitingGateway) {
+            state.upload = UploadState::AwaitingClient;
+        }
+    }
+
+    /// Notes that a piece which was held back for more is to leave as it is.
+    pub fn offer_piece(&self) {
+        let mut state = self.lock();
+        if state.upload == UploadState::AwaitingClient {
+            state.upload = UploadState::AwaitingGateway;
+        }
     }
 
     /// Notes a piece of the request's body, which brings it to `uploaded` bytes. On an error, that
     /// piece must not be sent.
-    pub fn record_upload(&self, upload: UploadState, uploaded: u64) -> Result<(), Failure> {
+    pub fn record_upload(&self, uploaded: u64) -> Result<(), Failure> {
+        self.advance_upload(UploadState::AwaitingGateway, uploaded)
+    }
+
+    /// The same for its last piece, or its end.
+    pub fn complete_upload(&self, uploaded: u64) -> Result<(), Failure> {
+        self.advance_upload(UploadState::Complete, uploaded)
+    }
+
+    /// Gives the failure that the upload ends with: `failure`, unless it was given up before.
+    pub fn fail_upload(&self, failure: Failure, uploaded: u64) -> Failure {
+        self.advance_upload(UploadState::Failed(failure), uploaded).err().unwrap_or(failure)
+    }
+
+    /// Notes that nothing is to be asked of a client: its body was discarded, or the request is the
+    /// relay's own.
+    pub fn skip_upload(&self) {
         let mut state = self.lock();
-        state.fail_upload_if_given_up()?;
-        state.moved = Instant::now();
-        state.upload = upload;
-        state.uploaded = uploaded;
-        Ok(())
+        if state.upload == UploadState::NotBegun {
+            state.upload = UploadState::Complete;
+        }
     }
 
     /// Notes that a piece of the answer is ready for the client, which brings it to `answer_bytes`.
@@ -256,6 +319,15 @@ impl Progress {
         true
     }
 
+    fn advance_upload(&self, upload: UploadState, uploaded: u64) -> Result<(), Failure> {
+        let mut state = self.lock();
+        state.fail_upload_if_given_up()?;
+        state.moved = Instant::now();
+        state.upload = upload;
+        state.uploaded = uploaded;
+        Ok(())
+    }
+
     fn lock(&self) -> MutexGuard<'_, Snapshot> {
         self.shared.state.lock()
     }
@@ -290,9 +362,9 @@ mod tests {
     fn an_exchange_that_was_given_up_is_neither_delivered_nor_completed() {
         type Step = fn(&Progress) -> Result<(), Failure>;
         let steps: [Step; 3] = [
-            |progress| progress.record_upload(UploadState::AwaitingGateway, 70_000),
+            |progress| progress.record_upload(70_000),
             |progress| progress.begin_delivery(),
-            |progress| progress.record_upload(UploadState::Complete, 90_000),
+            |progress| progress.complete_upload(90_000),
         ];
         for done in 0..steps.len() {
             let progress = Progress::new(Duration::from_secs(1));
@@ -303,6 +375,27 @@ mod tests {
 
             assert_eq!(steps[done](&progress), Err(Failure::ClientStalled));
             assert!(!progress.upload_is_complete());
+        }
+    }
+
+    #[test]
+    fn no_wait_reopens_an_upload_that_has_ended_or_counts_as_a_delivery() {
+        let waits = [
+            Progress::await_client,
+            Progress::offer_piece,
+            Progress::skip_upload,
+            Progress::await_gateway,
+        ];
+        let [complete, failed] = [(); 2].map(|()| Progress::new(Duration::from_secs(1)));
+        complete.complete_upload(7).unwrap();
+        failed.fail_upload(Failure::RequestCut, 7);
+        for progress in [complete, failed] {
+            let ended = progress.snapshot().upload;
+            for wait in waits {
+                wait(&progress);
+                assert!(progress.snapshot().upload == ended);
+                assert!(progress.snapshot().stage == Stage::Withheld);
+            }
         }
     }
 }

@@ -19,7 +19,6 @@ use super::{
     tunnel,
 };
 use crate::{
-    body::progress::Stage,
     capacity::{Holder, RequestClaim},
     client_id::Peer,
     config::{HEALTH_PATH, POLICY_PATH},
@@ -97,7 +96,7 @@ impl Relay {
                 return Admission::Forward(Exchange { route, head, permit, turn, responder });
             }
             RequestKind::Tunnel(kind) => {
-                progress.set_stage(Stage::Tunnel);
+                progress.begin_tunnel();
                 return Box::pin(open_tunnel(kind, target, permit, responder)).await;
             }
             RequestKind::Cached(wanted) => wanted,

@@ -48,7 +48,7 @@ impl GatewayBody {
         let Download { body, progress, .. } = &mut self.download;
         let failure = match body.poll_piece(cx) {
             Poll::Pending => {
-                progress.set_stage(Stage::AwaitingAnswer);
+                progress.await_gateway();
                 return Poll::Pending;
             }
             Poll::Ready(Err(Truncated)) => progress.blame(UpstreamError::Terminated.into()),
@@ -75,7 +75,7 @@ impl GatewayBody {
     /// Sends the rest of the request's body, until it ends or stalls.
     pub async fn finish_upload(mut self: Box<Self>) {
         let progress = self.download.progress.clone();
-        progress.set_stage(Stage::AwaitingAnswer);
+        progress.await_gateway();
         tokio::select! {
             () = self.download.finish_upload() => {}
             () = progress.stalled() => {}

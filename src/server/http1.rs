@@ -37,7 +37,7 @@ use super::{
     request::{Disposition, Request},
 };
 use crate::{
-    body::{IncomingBody, progress::UploadState},
+    body::IncomingBody,
     bounds::{LINGER_TIME, MAX_HEAD, SEND_BUFFER},
     capacity::{ConnectionClaim, RequestClaim},
     client_id::Peer,
@@ -249,7 +249,7 @@ async fn respond(
 /// Disposes of a body that is not wanted. False if the connection must close instead.
 fn try_skip(mut body: IncomingBody, start: BodyStart, claim: &Arc<RequestClaim>) -> bool {
     if body.has_ended() {
-        claim.progress().set_upload(UploadState::Complete);
+        claim.progress().skip_upload();
         return true;
     }
     // Reading would make hyper send the 100 Continue that this client waits for.
@@ -263,7 +263,7 @@ fn try_skip(mut body: IncomingBody, start: BodyStart, claim: &Arc<RequestClaim>)
     let claim = claim.clone();
     tokio::spawn(async move {
         if body.discard(MAX_SKIPPED_BODY).await {
-            claim.progress().set_upload(UploadState::Complete);
+            claim.progress().skip_upload();
         }
     });
     true

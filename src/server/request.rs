@@ -4,7 +4,7 @@ use http::{Response, request::Parts};
 
 use super::Server;
 use crate::{
-    body::{IncomingBody, progress::Stage},
+    body::IncomingBody,
     capacity::RequestClaim,
     client_id::Peer,
     failure::Failure,
@@ -62,7 +62,7 @@ impl Request {
             }
         };
         if !matches!(disposition, Disposition::Tunnel(..)) {
-            claim.progress().set_stage(Stage::Answering);
+            claim.progress().begin_answer();
         }
         claim.note_answered();
         (response, disposition)

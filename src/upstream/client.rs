@@ -25,10 +25,7 @@ use super::{
     upload::Upload,
 };
 use crate::{
-    body::{
-        IncomingBody,
-        progress::{Progress, UploadState},
-    },
+    body::{IncomingBody, progress::Progress},
     config::{ClientTls, Transport},
     failure::UpstreamError,
     net::{socket::Socket, url::Url},
@@ -116,7 +113,7 @@ impl Upstream {
         let head = RequestHead { method, url: &self.url, fields };
 
         let progress = Progress::new(time_limit);
-        progress.set_upload(UploadState::Complete);
+        progress.skip_upload();
         let exchange = async {
             let upload = Upload::new(IncomingBody::whole(body), u64::MAX, progress);
             let response = self.send(&head, upload).await?;

@@ -18,10 +18,7 @@ use hyper::body::{Body, Frame, SizeHint};
 
 use super::small_pieces::{SMALL, SmallPieces};
 use crate::{
-    body::{
-        IncomingBody, Truncated,
-        progress::{Progress, UploadState},
-    },
+    body::{IncomingBody, Truncated, progress::Progress},
     failure::Failure,
     permits::Permits,
 };
@@ -176,7 +173,7 @@ impl Upload {
             Framing::Incremental(small_pieces) => {
                 let answer_bytes = self.progress.snapshot().answer_bytes;
                 ready!(small_pieces.poll_permission(cx, answer_bytes));
-                self.progress.set_upload(UploadState::AwaitingGateway);
+                self.progress.offer_piece();
                 unsent
             }
         };
@@ -201,24 +198,23 @@ impl Upload {
 
     /// Reads the source's next piece, or `None` at its end, and records the progress.
     fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Bytes>, Failure>> {
-        let result = match self.source.poll_piece(cx) {
-            Poll::Pending => {
-                self.progress.set_upload(UploadState::AwaitingClient);
-                return Poll::Pending;
-            }
-            Poll::Ready(Err(Truncated)) => Err(Failure::RequestCut),
-            Poll::Ready(Ok(_)) if self.source.received() > self.max_length => {
-                Err(Failure::RequestTooLarge)
-            }
-            Poll::Ready(Ok(piece)) => Ok(piece),
+        let Poll::Ready(polled) = self.source.poll_piece(cx) else {
+            self.progress.await_client();
+            return Poll::Pending;
         };
-        let state = match result {
-            Err(failure) => UploadState::Failed(failure),
-            Ok(_) if self.source.has_ended() => UploadState::Complete,
-            Ok(_) => UploadState::AwaitingGateway,
+        let received = self.source.received();
+        let piece = match polled {
+            Err(Truncated) => Err(Failure::RequestCut),
+            Ok(_) if received > self.max_length => Err(Failure::RequestTooLarge),
+            Ok(piece) => Ok(piece),
         };
-        self.progress.record_upload(state, self.source.received())?;
-        Poll::Ready(result)
+        let piece = piece.map_err(|failure| self.progress.fail_upload(failure, received))?;
+        if self.source.has_ended() {
+            self.progress.complete_upload(received)?;
+        } else {
+            self.progress.record_upload(received)?;
+        }
+        Poll::Ready(Ok(piece))
     }
 
     /// Keeps a piece that leaves, if that was asked for and it fits.
