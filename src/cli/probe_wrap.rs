@@ -35,8 +35,7 @@ impl Wallet {
 /// many routes are not for `wrap`.
 pub async fn run(wallet: &Wallet, relay_origin: &Origin, report: &mut Report) -> bool {
     let Wallet { relay, mint } = wallet;
-    let Origin { https, host, .. } = relay_origin;
-    if !https && !host.is_loopback() && !host.is_onion() {
+    if !relay_origin.is_confidential() {
         report.print("note: wrap was not tested; it needs the relay's https:// URL");
         return false;
     }

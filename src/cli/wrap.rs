@@ -12,7 +12,6 @@ use super::{Error, block_on, flags};
 use crate::{
     config::Mistakes,
     ends::wrap::{self, Confinement, Settings},
-    net::url::Origin,
 };
 
 const EXAMPLE: &str = "\
@@ -82,8 +81,7 @@ pub fn run_companion(arguments: &CompanionArguments) -> Result<(), Error> {
 
 fn check_route_to_relay(relay: &str, proxy: Option<&str>) -> Result<(), Mistakes> {
     let proxy = flags::proxy(proxy)?;
-    let Origin { https, host, .. } = flags::reachable_url("--relay", relay, proxy.as_ref())?.origin;
-    if !https && !host.is_loopback() && !host.is_onion() {
+    if !flags::reachable_url("--relay", relay, proxy.as_ref())?.origin.is_confidential() {
         let why = "http:// would show others which mints you use; write https://";
         return Err(Mistakes::in_flag("--relay", why));
     }

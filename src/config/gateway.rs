@@ -162,8 +162,7 @@ impl UrlRules {
             };
             return Err(Message::with_fix("an onion address needs Tor", fix));
         }
-        let is_private = url.origin.https || host.is_loopback() || host.is_onion();
-        if !is_private && !self.allow_http {
+        if !url.origin.is_confidential() && !self.allow_http {
             let fix = Fix {
                 in_file: "use https://, or set `allow_http: true` on a network you trust",
                 with_flags: "use https://, or use a config file (--config) with \

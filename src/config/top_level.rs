@@ -204,8 +204,7 @@ fn front_page(root: &Node, listeners: &[Listener]) -> FrontPage {
 
 fn public_url(text: &str) -> Result<Url, &'static str> {
     let url = Url::parse(text)?;
-    let host = &url.origin.host;
-    if !url.origin.https && !host.is_onion() && !host.is_loopback() {
+    if !url.origin.is_confidential() {
         return Err("wallets refuse http:// unless it is an onion address; write https://");
     }
     if url.query().is_some() {

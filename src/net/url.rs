@@ -91,6 +91,11 @@ impl Origin {
         })
     }
 
+    /// Whether what is sent there is hidden from the network between.
+    pub fn is_confidential(&self) -> bool {
+        self.https || self.host.is_loopback() || self.host.is_onion()
+    }
+
     pub fn without_last_dot(&self) -> Self {
         let mut origin = self.clone();
         if let Host::Name(name) = &mut origin.host {
@@ -204,6 +209,11 @@ impl Url {
 
     pub fn query(&self) -> Option<&str> {
         self.absolute.query()
+    }
+
+    /// As wallets write a mint's or a relay's URL.
+    pub fn without_last_slash(&self) -> String {
+        self.to_string().trim_end_matches('/').to_owned()
     }
 
     pub fn is_well_known_gateway(&self) -> bool {

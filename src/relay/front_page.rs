@@ -54,7 +54,7 @@ fn usage_section(relay: &Relay, host: &str) -> String {
     let mut text = String::from("<h2>Using it</h2>\n");
     for url in &urls {
         let which = if url.origin.host.is_onion() { "Through Tor, its" } else { "Its" };
-        text += &format!("<p>{which} address is {}.</p>\n", code(&as_written(url)));
+        text += &format!("<p>{which} address is {}.</p>\n", code(&url.without_last_slash()));
     }
     if !serves_mints(relay, host) {
         text += "<p>It is for programs that have Oblivious HTTP built in. Their own instructions \
@@ -80,7 +80,7 @@ fn wrap_instructions(relay: &Relay, urls: &[&Url]) -> String {
     for url in urls {
         let is_onion = url.origin.host.is_onion();
         let proxy = if is_onion { " --proxy socks5h://127.0.0.1:9050" } else { "" };
-        commands += &wrap_command(&format!("{}{proxy}", as_written(url)));
+        commands += &wrap_command(&format!("{}{proxy}", url.without_last_slash()));
     }
     if urls.is_empty() {
         commands += &wrap_command("URL");
@@ -113,10 +113,6 @@ fn own_urls<'a>(relay: &'a Relay, host: &str) -> Vec<&'a Url> {
         routes.all(|route| route.serves(Some(host)) == route.serves(Some(&other)))
     };
     relay.front_page.urls.iter().filter(leads_alike).collect()
-}
-
-fn as_written(url: &Url) -> String {
-    url.to_string().trim_end_matches('/').to_owned()
 }
 
 /// Whether the route leads to a mint that `wrap` can verify through a key tunnel. That takes TLS,

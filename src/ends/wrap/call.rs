@@ -70,11 +70,6 @@ pub fn info_url(mint: &Url) -> Result<Url, Trouble> {
     url.map_err(|why| Trouble::new(why, "check the mint's URL"))
 }
 
-/// A mint's URL as wallets write it.
-pub fn name_of(mint: &Url) -> String {
-    mint.to_string().trim_end_matches('/').to_owned()
-}
-
 #[cfg(test)]
 mod tests {
     use http::HeaderName;
@@ -107,7 +102,7 @@ mod tests {
     fn mints_are_found_as_the_vectors_say() {
         for pair in vectors("mints").as_array().unwrap() {
             let mint = mint_of(&Url::parse(pair[0].as_str().unwrap()).unwrap());
-            assert_eq!(mint.as_ref().map(name_of).as_deref(), pair[1].as_str());
+            assert_eq!(mint.as_ref().map(Url::without_last_slash).as_deref(), pair[1].as_str());
         }
     }
 }

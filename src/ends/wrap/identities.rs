@@ -11,7 +11,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{call::name_of, terminal::tell};
+use super::terminal::tell;
 use crate::{ends::identity::Identity, net::url::Url, private_file::write_atomically};
 
 const FORMAT: u64 = 1;
@@ -36,7 +36,7 @@ impl Identities {
 
     pub fn get(&self, mint: &Url) -> Option<Identity> {
         let table = read(&self.folder.as_ref()?.join(FILE_NAME)).ok()?;
-        Identity::parse(table.get(&name_of(mint))?)
+        Identity::parse(table.get(&mint.without_last_slash())?)
     }
 
     /// Notes the mint's identity, or that it has none.
@@ -75,8 +75,8 @@ fn write(folder: &Path, mint: &Url, identity: Option<Identity>) -> io::Result<()
     let path = folder.join(FILE_NAME);
     let mut table = read(&path)?;
     match identity {
-        Some(identity) => table.insert(name_of(mint), identity.to_string()),
-        None => table.remove(&name_of(mint)),
+        Some(identity) => table.insert(mint.without_last_slash(), identity.to_string()),
+        None => table.remove(&mint.without_last_slash()),
     };
     let file = json!({ "format": FORMAT, "identities": table });
     write_atomically(&path, format!("{file:#}\n").as_bytes())

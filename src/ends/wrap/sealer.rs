@@ -12,7 +12,7 @@ use http::{Method, Response};
 use parking_lot::Mutex;
 
 use super::{
-    call::{Call, name_of},
+    call::Call,
     link::Link,
     relay::Sealed,
     terminal::tell,
@@ -89,7 +89,7 @@ impl Sealer {
         let date = date::for_request(date::now());
         let sealed = Sealed::new(&verified.key, &call.encode(date))?;
         let warning = Some(what_may_happen(&verified, date));
-        let mut unanswered = Unanswered { mint: name_of(mint), warning };
+        let mut unanswered = Unanswered { mint: mint.without_last_slash(), warning };
         let posting = first_answer(&links, persistence, |link| {
             self.watch(link, link.post(&sealed, &call.method))
         });
@@ -125,7 +125,7 @@ impl Sealer {
     fn links_to(&self, mint: &Url) -> Arc<[Link]> {
         let link = |verifier: &Arc<Verifier>| Link::new(verifier.clone(), mint.clone());
         let new_links = || self.verifiers.iter().map(link).collect();
-        self.mints.lock().entry(name_of(mint)).or_insert_with(new_links).clone()
+        self.mints.lock().entry(mint.without_last_slash()).or_insert_with(new_links).clone()
     }
 }
 

@@ -16,7 +16,7 @@ use http::{Response, StatusCode};
 use serde_json::Value;
 
 use super::{
-    call::{Call, info_url, name_of},
+    call::{Call, info_url},
     identities::Identities,
     own_view::OwnView,
     relay::{GET_TIME, Relay, Sealed, SharedCopy},
@@ -154,7 +154,7 @@ impl Verifier {
             }
             Some(_) => return Ok(verified),
         };
-        tell(format_args!("{}: {news}", name_of(mint)));
+        tell(format_args!("{}: {news}", mint.without_last_slash()));
         Ok(verified)
     }
 }
