@@ -154,34 +154,41 @@ impl Probe {
         Ok(detail)
     }
 
-    /// A wallet appends its mint's origin to the relay's URL. That form is used if it leads to
-    /// keys, or if the URL leads nowhere without it. A gateway may answer for its own mint whatever
-    /// the target names, so a route that the relay says is another mint's is not probed.
+    /// A gateway may answer for its own mint whatever the target names. So where the relay knows
+    /// the target's mint, the request goes where a wallet's would: to the relay's URL with the
+    /// mint's origin appended. Any other failure is left for the later steps to name.
     async fn choose_route(&mut self) -> Result<(), Problem> {
         let Some(wallet) = &self.wallet else { return Ok(()) };
-        if wallet_url::split(self.relay.path()).is_ok() {
-            return Ok(());
-        }
-        let given = self.get_keys(&self.relay).await?;
+        let Ok(given) = self.get_keys(&self.relay).await else { return Ok(()) };
         let url = wallet.relay.locate(&wallet.mint).await?;
-        let answer = self.get_keys(&url).await?;
-        if is_refusal(&answer, Failure::OtherMint) {
+        let Ok(answer) = self.get_keys(&url).await else { return Ok(()) };
+
+        // The origin that the user appended may be the mint's gateway, which has the same keys.
+        let names_a_gateway = wallet_url::split(self.relay.path()).is_ok();
+        let has_other_keys = has_keys(&given) && has_keys(&answer) && given.body != answer.body;
+        let is_another_mints = if names_a_gateway {
+            has_other_keys && url.path() != self.relay.path()
+        } else {
+            is_refusal(&answer, Failure::OtherMint)
+        };
+        if is_another_mints {
             return Err(Problem::new(
                 format!("{} leads to another mint than {}", self.relay, self.target.origin),
                 "write --target with the mint's URL as its route has it, or add a route for it",
             ));
         }
-        let has_keys = answer.status.is_success() && key_configs::read(&answer.body).is_some();
-        if has_keys || is_refusal(&given, Failure::NoRoute) {
+        let has_tried_the_mint = is_refusal(&answer, Failure::NotOptedIn)
+            || (answer.status.is_server_error() && relay_problem(&answer).is_some());
+        let is_the_way =
+            has_keys(&answer) || has_tried_the_mint || is_refusal(&given, Failure::NoRoute);
+        if is_the_way && !names_a_gateway {
             self.relay = url;
         }
         Ok(())
     }
 
     async fn fetch_keys(&mut self) -> Result<(PublicKey, String), Problem> {
-        if self.keys.is_none() {
-            self.choose_route().await?;
-        }
+        self.choose_route().await?;
         let mut url = self.keys.clone().unwrap_or(self.relay.clone());
         let mut answer = self.get_keys(&url).await?;
         // Other relays serve no keys, and a wallet then asks the gateway itself.
@@ -285,6 +292,10 @@ fn open(opener: &ResponseOpener, sealed: &[u8]) -> Result<(Response<Bytes>, Stri
     Ok((opened, "the answer is authentic".into()))
 }
 
+fn has_keys(answer: &BufferedResponse) -> bool {
+    answer.status.is_success() && key_configs::read(&answer.body).is_some()
+}
+
 fn is_refusal(answer: &BufferedResponse, failure: Failure) -> bool {
     let document: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
     document["detail"] == failure.to_string()
@@ -304,7 +315,10 @@ fn relay_problem(answer: &BufferedResponse) -> Option<Problem> {
             "the relay does not serve this gateway; add a route for it, or have it opt in to \
              discovery"
         }
-        404 | 405 => "check the host and path of RELAY_URL against the relay's routes",
+        404 | 405 => {
+            "check the host and path of RELAY_URL against the relay's routes; for a mint, end \
+             --target with /v1/info"
+        }
         429 | 503 => "the relay is at a limit; wait, or raise the limit",
         500.. => {
             "the hop from relay to gateway is broken; run `oblivious-relay check --online` on the \

@@ -46,7 +46,10 @@ pub async fn run(wallet: &Wallet, relay_origin: &Origin, report: &mut Report) ->
         Err(trouble) => trouble.kind != TroubleKind::NotServed,
     };
     if !is_for_wrap {
-        report.print("note: wrap was not tested; it needs a route whose `mint` is the target's");
+        report.print(
+            "note: wrap was not tested; it needs a route whose `mint` is the target's. Without \
+             one, probe cannot tell which mint the gateway asked",
+        );
         return false;
     }
 

@@ -108,11 +108,14 @@ async fn probe_reaches_the_mint_that_it_names_or_fails() {
     let a = Scene::new().await;
     let b = Scene::around(mock_mint().await, "/Bitcoin", "").await;
     let (mint_a, mint_b, unserved) = (a.url(""), b.url("/Bitcoin"), "https://127.0.0.1:1".into());
+    let (_held, closed) = closed_port();
+    let down = format!("https://127.0.0.1:{closed}");
     for path_of_a in ["/mint-a", "/"] {
         let relay = Relay::start(&format!(
             "key_tunnels: true
              routes: [{{path: {path_of_a}, mint: '{mint_a}', tls: {{ca_file: ca.pem}}}}, \
-             {{path: /mint-b, mint: '{mint_b}', tls: {{ca_file: ca.pem}}}}]"
+             {{path: /mint-b, mint: '{mint_b}', tls: {{ca_file: ca.pem}}}}, \
+             {{path: /down, mint: '{down}'}}]"
         ))
         .await;
         let without_route = if path_of_a == "/" { "another mint" } else { "add a route" };
@@ -122,12 +125,33 @@ async fn probe_reaches_the_mint_that_it_names_or_fails() {
             ("/mint-b", &mint_b, 0, "has signed"),
             ("/mint-b", &mint_a, 1, "another mint"),
             ("", &unserved, 1, without_route),
+            ("", &down, 1, "the relay answered 502"),
+            (&format!("/{mint_a}/"), &mint_a, 0, "has signed"),
+            (&format!("/{mint_a}/"), &mint_b, 1, "another mint"),
+            (&format!(" --keys {mint_a}{WELL_KNOWN}"), &mint_a, 0, "has signed"),
+            (&format!("/mint-b --keys {}", b.url(WELL_KNOWN)), &mint_a, 1, "another mint"),
         ] {
             let url = format!("https://{}{path}", relay.listeners[1]);
             let probe = format!("probe {url} --target {mint}/v1/keys --ca-file ca.pem");
             relay.folder.run(&probe).await.expect(status, &[phrase]);
         }
     }
+}
+
+#[tokio::test]
+async fn a_mint_that_has_not_opted_in_is_not_probed_at_its_neighbours_route() {
+    let scene = Scene::new().await;
+    let stranger = Gateway::start(Wire::Http1Tls, async |_| Some(respond(404, whole("")))).await;
+    let relay = Relay::start(&format!(
+        "discovery: {{purposes: [cashu], allow_networks: [127.0.0.1], ca_file: ca.pem}}
+         routes: [{{path: /, mint: '{}', tls: {{ca_file: ca.pem}}}}]",
+        scene.url("")
+    ))
+    .await;
+    let (url, target) = (relay.listeners[1], stranger.origin());
+    let probe = format!("probe https://{url} --target {target}/v1/keys --ca-file ca.pem");
+    let finished = relay.folder.run(&probe).await;
+    assert!(!finished.expect(1, &["has not opted in"]).text.contains("decrypt"));
 }
 
 #[tokio::test]
