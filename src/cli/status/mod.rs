@@ -39,7 +39,7 @@ pub struct Arguments {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Print only problems, and nothing if it is healthy; for cron
+    /// Print only problems, and nothing if it is healthy; for cron. For a gateway, give --admin
     #[arg(long)]
     quiet: bool,
 }
@@ -47,7 +47,8 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
     let admin = admin_origin(arguments.admin.as_deref().unwrap_or(USUAL_ADMIN))?;
     let mut fetched = Pages::fetch(&admin).await;
-    if fetched.is_err() && arguments.admin.is_none() {
+    // Under --quiet, nothing would show that a gateway had answered in place of a dead relay.
+    if fetched.is_err() && arguments.admin.is_none() && !arguments.quiet {
         fetched = Pages::fetch(&admin_origin(PACKAGED_GATEWAY)?).await.or(fetched);
     }
     let pages = match fetched {
