@@ -14,6 +14,8 @@ use super::scenario::route_path;
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Contender {
     Relay,
+    /// The relay's binary a second time, in the rows that measure latency
+    Control,
     /// Another build of the relay, named with --baseline
     Baseline,
     Nginx,
@@ -52,6 +54,7 @@ impl Contender {
     pub fn name(self) -> &'static str {
         match self {
             Self::Relay => "oblivious-relay",
+            Self::Control => "control",
             Self::Baseline => "baseline",
             Self::Nginx => "nginx",
             Self::Haproxy => "HAProxy",
@@ -61,7 +64,7 @@ impl Contender {
 
     pub fn program(self, binaries: &Binaries) -> Result<PathBuf> {
         let (path, flag) = match self {
-            Self::Relay => (&binaries.relay, "--relay"),
+            Self::Relay | Self::Control => (&binaries.relay, "--relay"),
             Self::Baseline => (&binaries.baseline, "--baseline"),
             _ => return Ok(self.name().to_lowercase().into()),
         };
@@ -71,7 +74,7 @@ impl Contender {
 
     pub fn version(self, binaries: &Binaries) -> Result<String> {
         let flag = match self {
-            Self::Relay | Self::Baseline | Self::Envoy => "--version",
+            Self::Relay | Self::Control | Self::Baseline | Self::Envoy => "--version",
             Self::Nginx | Self::Haproxy => "-v",
         };
         let output = Command::new(self.program(binaries)?).arg(flag).output();
@@ -96,7 +99,7 @@ impl Contender {
     /// Writes the config, and returns the arguments that serve it.
     pub fn configure(self, settings: &Settings, workspace: &Workspace) -> Result<String> {
         let (template, file, arguments) = match self {
-            Self::Relay | Self::Baseline => (
+            Self::Relay | Self::Control | Self::Baseline => (
                 include_str!("../../configs/relay.yaml"),
                 "relay.yaml",
                 "serve --config relay.yaml",
@@ -128,7 +131,7 @@ impl Contender {
         let upload_buffer_bytes = settings.window_bytes.unwrap_or(buffer_bytes);
         let max_body_mib = settings.body_bytes.div_ceil(1024 * 1024).max(8);
         let workers = match self {
-            Self::Relay | Self::Baseline => settings.relay_workers,
+            Self::Relay | Self::Control | Self::Baseline => settings.relay_workers,
             _ => settings.peer_workers,
         };
         let max_memory = settings.max_memory_mib.map(|mib| format!("max_memory: {mib}MiB"));
@@ -171,7 +174,7 @@ impl Contender {
     /// Every route leads to its own path on the one gateway.
     fn route(self, path: &str) -> String {
         match self {
-            Self::Relay | Self::Baseline => format!(
+            Self::Relay | Self::Control | Self::Baseline => format!(
                 "  - {{ path: {path}, gateway: 'https://@GATEWAY_ADDRESS@:@GATEWAY_PORT@{path}', \
                  tls: {{ ca_file: ca.pem }} }}\n"
             ),

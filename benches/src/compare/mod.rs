@@ -43,9 +43,9 @@ pub struct Options {
     only: Vec<String>,
     /// Who takes part
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
-    #[arg(default_value = "relay,nginx,haproxy,envoy")]
+    #[arg(default_value = "relay,control,nginx,haproxy,envoy")]
     contenders: Vec<Contender>,
-    /// Turns for each contender in each scenario [default: 1 to 5, by scenario]
+    /// Turns for each contender in each scenario [default: 1 to 9, by scenario]
     #[arg(long, value_name = "N")]
     rounds: Option<NonZeroUsize>,
     /// The relay's workers. A peer has one for each core that the scenario gives it
@@ -71,6 +71,7 @@ pub async fn run(options: Options) -> Result<()> {
     let mut samples = Vec::new();
     for scenario in &scenarios {
         let mut order = options.contenders.clone();
+        order.retain(|&one| one != Contender::Control || scenario.measures_latency());
         for round in 1..=options.rounds.map_or(scenario.rounds, usize::from) {
             let at_once = if scenario.is_interleaved(order.len()) { order.len() } else { 1 };
             for group in order.chunks(at_once) {

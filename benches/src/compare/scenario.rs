@@ -127,12 +127,19 @@ pub const SCENARIOS: &[Scenario] = &[
         connections: 6_400,
         ..SCALING
     },
-    Scenario { name: "latency", title: "5,000 requests a second", load: Load::Paced, ..SCALING },
+    Scenario {
+        name: "latency",
+        title: "5,000 requests a second",
+        load: Load::Paced,
+        rounds: 9,
+        ..SCALING
+    },
     Scenario {
         name: "long-polls",
         title: "Beside 4,000 waiting long polls",
         load: Load::BesideLongPolls,
         baselines: &[SCALING.name, "latency"],
+        rounds: 5,
         ..SCALING
     },
     Scenario {
@@ -164,6 +171,10 @@ impl Scenario {
     /// descriptors, but two fit beside long polls.
     pub fn is_interleaved(&self, contenders: usize) -> bool {
         self.peak_connections() < 1000 || (self.load == Load::BesideLongPolls && contenders == 2)
+    }
+
+    pub fn measures_latency(&self) -> bool {
+        matches!(self.load, Load::Paced | Load::BesideLongPolls)
     }
 
     /// The most client connections that are open at once.

@@ -1,4 +1,7 @@
 //! The figures of all turns, printed as a Markdown table for each metric.
+//!
+//! A latency varies far more than a cost does. So the relay also runs against a control, which is
+//! the same binary, and a difference from a peer is reported only if it exceeds that one.
 
 use std::iter::zip;
 
@@ -38,6 +41,9 @@ pub fn print(samples: &[Sample], scenarios: &[&Scenario], contenders: &[Contende
         if !samples.iter().any(|sample| sample.metric == metric) {
             continue;
         }
+        let has_control = matches!(metric, Metric::P50 | Metric::P99);
+        let mut contenders = contenders.to_vec();
+        contenders.retain(|&one| one != Contender::Control || has_control);
         let mut titles = vec![title];
         titles.extend(contenders.iter().map(|contender| contender.name()));
         titles.push("Relay ÷ best peer");
@@ -50,7 +56,7 @@ pub fn print(samples: &[Sample], scenarios: &[&Scenario], contenders: &[Contende
             matching.map(|sample| sample.value).collect()
         };
         for scenario in scenarios {
-            if let Some(cells) = row(scenario, contenders, turns_of) {
+            if let Some(cells) = row(scenario, &contenders, turns_of) {
                 print_row(&cells);
             }
         }
@@ -76,12 +82,53 @@ fn row(
         }
         cells.push(cell);
     }
-    let peers = contenders.iter().filter(|&&peer| peer != Contender::Relay);
-    // The machine's speed drifts, so each turn is compared with the peer's of the same round.
-    let ratios = peers.filter_map(|&peer| {
-        let rounds = zip(turns_of(scenario.name, Contender::Relay), turns_of(scenario.name, peer));
-        median(rounds.map(|(relay, peer)| relay / peer).collect())
-    });
-    cells.push(ratios.reduce(f64::max).map_or("–".into(), |ratio| format!("{ratio:.2}")));
+    // The machine's speed drifts, so each turn is compared with the other's of the same round.
+    let ratios_to = |other| -> Vec<f64> {
+        let rounds = zip(turns_of(scenario.name, Contender::Relay), turns_of(scenario.name, other));
+        rounds.map(|(relay, other)| relay / other).collect()
+    };
+    let is_peer = |one: &&Contender| !matches!(one, Contender::Relay | Contender::Control);
+    let ratios = contenders.iter().filter(is_peer).filter_map(|&peer| median(ratios_to(peer)));
+    let mut noise = None;
+    if contenders.contains(&Contender::Control) {
+        noise = noise_factor(&ratios_to(Contender::Control));
+    }
+    cells.push(ratios.reduce(f64::max).map_or("–".into(), |ratio| verdict(ratio, noise)));
     Some(cells)
+}
+
+/// The factor within which the relay and its control agreed in three rounds of four.
+fn noise_factor(ratios: &[f64]) -> Option<f64> {
+    let mut factors: Vec<f64> = ratios.iter().copied().map(factor).collect();
+    factors.sort_by(f64::total_cmp);
+    factors.get((3 * factors.len()).div_ceil(4).checked_sub(1)?).copied()
+}
+
+fn verdict(ratio: f64, noise: Option<f64>) -> String {
+    match noise {
+        None => format!("{ratio:.2}"),
+        Some(noise) if factor(ratio) > noise => format!("{ratio:.2} (control: ×{noise:.2})"),
+        Some(noise) => format!("no difference (control: ×{noise:.2})"),
+    }
+}
+
+/// How far a ratio is from 1, in either direction.
+fn factor(ratio: f64) -> f64 {
+    ratio.max(ratio.recip())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_difference_beyond_the_controls_is_reported() {
+        let noise = noise_factor(&[1.0, 0.5, 9.0, 1.1]);
+        assert_eq!(noise, Some(2.0));
+        assert!(verdict(1.9, noise).starts_with("no difference"));
+        assert!(verdict(0.6, noise).starts_with("no difference"));
+        assert!(verdict(2.1, noise).starts_with("2.10"));
+        assert!(verdict(0.4, noise).starts_with("0.40"));
+        assert_eq!(verdict(1.9, noise_factor(&[])), "1.90");
+    }
 }
