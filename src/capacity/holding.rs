@@ -1,4 +1,4 @@
-//! What may be given up, and in which order. This is the only code that takes anything away.
+//! In which order things are given up. This is the only code that takes anything away for room.
 //!
 //! A survey lists the holdings of every connection. It may be out of date by the time it is acted
 //! on, so each holding is judged again, under its own lock, as it is given up.
@@ -14,28 +14,25 @@ use nohash_hasher::{IntMap, IntSet};
 use tokio::time::Instant;
 
 use super::{
-    Capacity, Holder, IDLE_AFTER, Need,
-    connection::{Activity, Connection, State},
-    pace::STALLED_AFTER,
-    request::{Request, waits_for_client},
+    Capacity, Holder, Need,
+    connection::{Connection, State},
+    ground::{
+        Ground, IN_PASSING, connection_ground, failure, input_behind_requests, request_ground,
+        unadmitted,
+    },
+    request::Request,
     shares::CapacityId,
     usage::Usage,
 };
 use crate::{
-    body::progress::{Progress, Snapshot, Stage, UploadState},
-    bounds::SMALL_MESSAGE,
-    failure::{Failure, UpstreamError},
+    body::progress::{Progress, Snapshot},
     telemetry::{METRICS, Notice},
 };
 
 // Typical sizes, beside what is measured. They rank holdings, and say when enough have been chosen.
 const CONNECTION: usize = 24 * 1024;
 const REQUEST: usize = 6 * 1024;
-/// The most that the libraries' buffers hold of a request's bodies.
-const IN_PASSING: u64 = 3 * SMALL_MESSAGE;
 
-/// Input of up to one HTTP/2 frame is not worth dropping.
-const LITTLE_INPUT: usize = 16 * 1024;
 /// Rule 3 spares a network while this many like it would fit in the memory that is left. What fills
 /// the memory is then something else, and cutting would only shut newcomers out.
 const SPARED_NETWORKS: usize = 16;
@@ -62,15 +59,6 @@ enum Part {
     Request(usize, Progress),
     /// All that was not admitted, on a connection that must be kept: requests, and unread input.
     Unadmitted,
-}
-
-/// Why a holding may be given up, from the most harmless ground to the least.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Ground {
-    Idle,
-    Stalled,
-    /// It is an unfinished head or a large transfer, which only rule 3 may cut.
-    Unreserved,
 }
 
 /// The idle and stalled holdings of a recent survey, in the order in which they go.
@@ -215,85 +203,6 @@ fn survey(capacity: &Capacity, harshest: Ground, now: Instant) -> Vec<Holding> {
     holdings
 }
 
-/// On which ground the whole connection may be closed; `None` if it may not.
-fn connection_ground(state: &State, now: Instant) -> Option<Ground> {
-    let still_for = now - state.activity.since();
-    let mut ground = match state.activity {
-        _ if !state.requests.is_empty() || state.sending.is_some() => Ground::Stalled,
-        Activity::Opened(_) | Activity::Resting(_) if still_for >= IDLE_AFTER => Ground::Idle,
-        // Its next request may be on its way. While memory is short, that one will be its last.
-        Activity::Resting(_) => return None,
-        _ if still_for >= STALLED_AFTER => Ground::Stalled,
-        _ => Ground::Unreserved,
-    };
-    if let Some(reservation) = &state.sending
-        && !state.pace.is_stalled()
-    {
-        if !reservation.is_outgrown || state.client.is_none() {
-            return None;
-        }
-        ground = Ground::Unreserved;
-    }
-    for (_, request) in &state.requests {
-        // A proxy's requests are cut singly.
-        state.client?;
-        match request_ground(state, request, &request.progress.snapshot())? {
-            Ground::Unreserved if request.reservation.is_some() => return None,
-            Ground::Unreserved => ground = Ground::Unreserved,
-            Ground::Idle | Ground::Stalled => {}
-        }
-    }
-    Some(ground)
-}
-
-/// On which ground a request may be given up; `None` if it may not.
-fn request_ground(state: &State, request: &Request, snapshot: &Snapshot) -> Option<Ground> {
-    // An answer shows no progress while it waits behind others, which its client is taking.
-    let is_behind_others = snapshot.stage == Stage::Answering
-        && state.buffers.has_backlog()
-        && !state.pace.is_stalled();
-    if request.pace.is_stalled() && waits_for_client(snapshot) && !is_behind_others {
-        return Some(Ground::Stalled);
-    }
-    if request.reservation.is_none() || is_large_transfer(snapshot) {
-        return Some(Ground::Unreserved);
-    }
-    None
-}
-
-/// Whether more than a small message is on its way, and not merely awaited from the gateway.
-fn is_large_transfer(snapshot: &Snapshot) -> bool {
-    let is_uploading =
-        matches!(snapshot.upload, UploadState::AwaitingClient | UploadState::AwaitingGateway);
-    let has_large_upload = is_uploading && snapshot.uploaded + snapshot.queued > SMALL_MESSAGE;
-    match snapshot.stage {
-        Stage::Withheld | Stage::AwaitingAnswer => has_large_upload,
-        Stage::Answering => {
-            let arrived = snapshot.answer_length.max(snapshot.answer_bytes + snapshot.queued);
-            // The kernel counts its own overhead, so only far more than a small answer is proof.
-            has_large_upload || arrived > SMALL_MESSAGE || snapshot.at_gateway > IN_PASSING
-        }
-        Stage::Tunnel => false,
-    }
-}
-
-/// The keys of the requests that hold no reservation.
-fn unadmitted(state: &State) -> impl Iterator<Item = usize> {
-    let requests = state.requests.iter();
-    requests.filter(|(_, request)| request.reservation.is_none()).map(|(slot, _)| slot)
-}
-
-/// What a client has sent behind requests that need nothing more from it, if that is much.
-fn input_behind_requests(state: &State) -> usize {
-    let needs_input =
-        |request: &Request| request.reservation.is_some() && !request.progress.upload_is_complete();
-    let bytes = state.head_length + state.buffers.unread;
-    let may_be_dropped = state.client.is_some()
-        && bytes > LITTLE_INPUT
-        && !state.requests.iter().any(|(_, request)| needs_input(request));
-    if may_be_dropped { bytes } else { 0 }
-}
-
 fn request_bytes(state: &State, snapshot: &Snapshot) -> usize {
     let in_passing = IN_PASSING.min(snapshot.uploaded + snapshot.answer_bytes);
     let in_socket = state.buffers.total() / state.requests.len();
@@ -412,17 +321,6 @@ impl Holding {
                 Notice::MemoryLimit.log();
             }
         }
-    }
-}
-
-/// What a request that is given up fails with. A 503 says that the gateway has not seen it.
-fn failure(ground: Option<Ground>, snapshot: &Snapshot) -> Failure {
-    if ground == Some(Ground::Unreserved) && snapshot.stage == Stage::Withheld {
-        Failure::MemoryShort
-    } else if waits_for_client(snapshot) {
-        Failure::ClientStalled
-    } else {
-        UpstreamError::ResponseTimeout.into()
     }
 }
 

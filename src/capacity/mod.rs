@@ -15,12 +15,13 @@
 //! heads and large transfers are cut. The last quarter is for newcomers, and at its end they are
 //! refused too.
 //!
-//! Each client's connection has an entry (`connection.rs`) that lists its requests. `holding.rs`
-//! reads from those what may be given up, and starts with the network that holds most of that. It
-//! never takes a delivered request that waits for its gateway, nor that request's connection.
+//! Each client's connection has an entry (`connection.rs`) that lists its requests. `ground.rs`
+//! reads from those what may be given up, and `holding.rs` starts with the network that holds most
+//! of that. A delivered request that waits for its gateway is never taken, nor is its connection.
 
 mod connection;
 mod descriptor_budget;
+mod ground;
 mod holding;
 mod machine;
 mod monitor;
