@@ -148,7 +148,7 @@ async fn a_mint_that_has_not_opted_in_is_not_probed_at_its_neighbours_route() {
         scene.url("")
     ))
     .await;
-    let (url, target) = (relay.listeners[1], stranger.origin());
+    let (url, target) = (&relay.listeners[1], stranger.origin());
     let probe = format!("probe https://{url} --target {target}/v1/keys --ca-file ca.pem");
     let finished = relay.folder.run(&probe).await;
     assert!(!finished.expect(1, &["has not opted in"]).text.contains("decrypt"));
