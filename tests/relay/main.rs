@@ -48,6 +48,7 @@ mod mints;
 mod pem_files;
 #[cfg(feature = "ends")]
 mod probe;
+mod promise_files;
 mod promises;
 mod proxies;
 mod redirects;
