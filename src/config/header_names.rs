@@ -44,21 +44,29 @@ const BARRED: [Barred; 5] = [
     },
 ];
 
+#[derive(Debug, thiserror::Error)]
+pub enum HeaderNameError {
+    #[error("expected a header name, like api-key")]
+    Malformed,
+    #[error("{name} is not allowed here, as {reason}; remove it")]
+    Barred { name: HeaderName, reason: &'static str },
+    #[error("{0} is not allowed here, as it is the client_ip_header; remove it")]
+    ClientIpHeader(HeaderName),
+}
+
 /// Any header name, barred or not.
 pub fn any(text: &str) -> Result<HeaderName, &'static str> {
     text.parse().map_err(|_| "expected a header name, like x-forwarded-for")
 }
 
 /// A name that a route may add or forward.
-pub fn permitted(text: &str, client_ip_header: &HeaderName) -> Result<HeaderName, String> {
-    let name: HeaderName = text.parse().map_err(|_| "expected a header name, like api-key")?;
+pub fn permitted(text: &str, client_ip_header: &HeaderName) -> Result<HeaderName, HeaderNameError> {
+    let name: HeaderName = text.parse().map_err(|_| HeaderNameError::Malformed)?;
     if let Some(reason) = why_barred(&name) {
-        return Err(format!("{name} is not allowed here, as {reason}; remove it"));
+        return Err(HeaderNameError::Barred { name, reason });
     }
     if name == client_ip_header {
-        return Err(format!(
-            "{name} is not allowed here, as it is the client_ip_header; remove it"
-        ));
+        return Err(HeaderNameError::ClientIpHeader(name));
     }
     Ok(name)
 }

@@ -121,19 +121,25 @@ fn permissions(mode: &Node) -> Option<u32> {
     })
 }
 
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
+#[derive(Debug, thiserror::Error)]
+enum AddressError {
+    #[error(
+        "a port needs an address; write \"[::]:{0}\" for all of them, \
+         or 127.0.0.1:{0} for this machine alone"
+    )]
+    OnlyPort(u16),
+    #[error("expected an IP address and a port, like 127.0.0.1:8080 or \"[::]:443\"")]
+    Malformed,
+}
+
+fn socket_address(text: &str) -> Result<SocketAddr, AddressError> {
     let text = text.to_ascii_lowercase().replacen("localhost:", "127.0.0.1:", 1);
     if let Ok(address) = text.parse() {
         return Ok(address);
     }
     match text.trim_start_matches(['*', ':']).parse::<u16>() {
-        Ok(port) => Err(format!(
-            "a port needs an address; write \"[::]:{port}\" for all of them, \
-             or 127.0.0.1:{port} for this machine alone"
-        )),
-        Err(_) => {
-            Err("expected an IP address and a port, like 127.0.0.1:8080 or \"[::]:443\"".into())
-        }
+        Ok(port) => Err(AddressError::OnlyPort(port)),
+        Err(_) => Err(AddressError::Malformed),
     }
 }
 

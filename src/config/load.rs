@@ -88,7 +88,8 @@ fn load_with_sources(path: &Path, occasion: Occasion) -> (Result<Loaded, Mistake
 fn read_config_file(reader: &Reader, path: &Path) -> Result<Loaded, Mistakes> {
     let source = path.display().to_string();
     let unreadable = |mistake| Mistakes(vec![Mistake { source: source.clone(), ..mistake }]);
-    let bytes = reader.read_file(path).map_err(|why| unreadable(Mistake::at(None, why)))?;
+    let bytes =
+        reader.read_file(path).map_err(|why| unreadable(Mistake::at(None, why.to_string())))?;
     let (document, outline) = document::parse(&bytes).map_err(unreadable)?;
     read_settings(reader, &document, Some(&outline), |note| Mistake {
         source: source.clone(),

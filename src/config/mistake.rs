@@ -53,15 +53,9 @@ impl Message {
     }
 }
 
-impl From<String> for Message {
-    fn from(text: String) -> Self {
-        Self { text, fix: None }
-    }
-}
-
-impl From<&str> for Message {
-    fn from(text: &str) -> Self {
-        Self::from(text.to_owned())
+impl<T: fmt::Display> From<T> for Message {
+    fn from(problem: T) -> Self {
+        Self { text: problem.to_string(), fix: None }
     }
 }
 

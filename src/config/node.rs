@@ -5,7 +5,7 @@
 //! settings are thrown away if any was noted. Messages never quote a value, since it may be a
 //! secret.
 
-use std::{path::PathBuf, time::Duration};
+use std::{fmt::Display, path::PathBuf, time::Duration};
 
 use serde_yaml::Value;
 
@@ -14,7 +14,8 @@ use super::{
     mistake::Message,
     outline::{Located, Outline},
     reader::{Note, Occasion, Reader},
-    units, unknown_key, variables,
+    units, unknown_key,
+    variables::{self, VariableError},
 };
 
 pub struct Node<'a> {
@@ -30,6 +31,18 @@ pub struct Node<'a> {
     outline: Option<&'a Outline>,
     /// The line of its key or, if that is absent, of the nearest section that is there.
     line: Option<usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ScalarError {
+    #[error("the value is not valid UTF-8; save the file as UTF-8")]
+    NotUtf8,
+    #[error("the value has typographic quotes; use plain \" or none")]
+    TypographicQuotes,
+    #[error("expected a single value; put it in quotes if it has brackets or a !")]
+    NotScalar,
+    #[error(transparent)]
+    Variable(#[from] VariableError),
 }
 
 /// Moving through the tree.
@@ -254,30 +267,36 @@ impl Node<'_> {
         self.reader.base.join(path)
     }
 
-    /// Reads the file that this value names.
-    pub fn parse_file<T>(&self, parse: impl FnOnce(&[u8]) -> Result<T, String>) -> Option<T> {
+    /// Reads the file that this value names. An error of `parse` is printed after the file's name.
+    pub fn parse_file<T, E: Display>(
+        &self,
+        parse: impl FnOnce(&[u8]) -> Result<T, E>,
+    ) -> Option<T> {
         let path = self.not_blank().file_path()?;
-        let parsed = self.reader.read_file(&path).and_then(|bytes| parse(&bytes));
-        self.accept(parsed.map_err(|why| format!("{} {why}", path.display())))
+        let name = path.display();
+        let bytes =
+            self.accept(self.reader.read_file(&path).map_err(|why| format!("{name} {why}")))?;
+        self.accept(parse(&bytes).map_err(|why| format!("{name} {why}")))
     }
 
     /// Like [`Node::parse_file`], but does not print a path that leads nowhere: people may write
     /// the secret in place of its file's name.
-    pub fn parse_secret_file<T>(
+    pub fn parse_secret_file<T, E: Display>(
         &self,
-        parse: impl FnOnce(&[u8]) -> Result<T, String>,
+        parse: impl FnOnce(&[u8]) -> Result<T, E>,
     ) -> Option<T> {
         let path = self.not_blank().file_path()?;
         if !path.exists() {
             // Trying to read it puts it among the sources, so that its arrival causes a reload.
-            let why = self.reader.read_file(&path).err().unwrap_or_default();
-            self.mistake(format!("expected the name of a file, but that {why}"));
-            return None;
+            if let Err(why) = self.reader.read_file(&path) {
+                self.mistake(format!("expected the name of a file, but that {why}"));
+                return None;
+            }
         }
         self.parse_file(parse)
     }
 
-    fn scalar(&self) -> Result<String, String> {
+    fn scalar(&self) -> Result<String, ScalarError> {
         match self.value {
             Value::Bool(flag) => Ok(flag.to_string()),
             Value::Number(number) => match number.as_f64() {
@@ -285,14 +304,12 @@ impl Node<'_> {
                 Some(float) if number.is_f64() => Ok(float.to_string()),
                 _ => Ok(number.to_string()),
             },
-            Value::String(text) if text.contains('\u{fffd}') => {
-                Err("the value is not valid UTF-8; save the file as UTF-8".into())
-            }
+            Value::String(text) if text.contains('\u{fffd}') => Err(ScalarError::NotUtf8),
             Value::String(text) if text.starts_with(['“', '”', '‘', '’']) => {
-                Err("the value has typographic quotes; use plain \" or none".into())
+                Err(ScalarError::TypographicQuotes)
             }
-            Value::String(text) => variables::expand(text.trim(), |doubt| self.warn(doubt)),
-            _ => Err("expected a single value; put it in quotes if it has brackets or a !".into()),
+            Value::String(text) => Ok(variables::expand(text.trim(), |doubt| self.warn(doubt))?),
+            _ => Err(ScalarError::NotScalar),
         }
     }
 }

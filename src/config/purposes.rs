@@ -9,17 +9,30 @@ const KNOWN: [(&str, &str); 2] = [("cashu", CASHU_PURPOSE), ("payjoin", PAYJOIN_
 /// A text that is this few typing errors away from a known purpose is taken for a slip.
 const MAX_SLIPS: usize = 2;
 
+#[derive(Debug, thiserror::Error)]
+pub enum PurposeError {
+    #[error("expected cashu, payjoin, none, or a purpose of at most 255 bytes")]
+    WrongLength,
+    #[error("this is no switch; write cashu, payjoin, none, or a purpose")]
+    Switch,
+    #[error(
+        "did you mean {meant}? Only discovery.purposes takes several, \
+         as a list such as [cashu, payjoin]"
+    )]
+    Slip { meant: &'static str },
+}
+
 /// Reads the short name of a purpose, or its literal text. Gives `None` for the word `none`.
-pub fn parse(text: &str) -> Result<Option<Purpose>, String> {
+pub fn parse(text: &str) -> Result<Option<Purpose>, PurposeError> {
     let typed = text.to_ascii_lowercase();
     if matches!(typed.as_str(), "none" | "off" | "false") {
         return Ok(None);
     }
     if !(1..=255).contains(&text.len()) {
-        return Err("expected cashu, payjoin, none, or a purpose of at most 255 bytes".into());
+        return Err(PurposeError::WrongLength);
     }
     if matches!(typed.as_str(), "true" | "yes" | "no" | "on") {
-        return Err("this is no switch; write cashu, payjoin, none, or a purpose".into());
+        return Err(PurposeError::Switch);
     }
     for (name, purpose) in KNOWN {
         if typed == name || typed.eq_ignore_ascii_case(purpose) {
@@ -29,10 +42,7 @@ pub fn parse(text: &str) -> Result<Option<Purpose>, String> {
         if is_one_of_several
             || typed.split([',', ';']).any(|part| is_slip_for(part.trim(), name, purpose))
         {
-            return Err(format!(
-                "did you mean {name}? Only discovery.purposes takes several, \
-                 as a list such as [cashu, payjoin]"
-            ));
+            return Err(PurposeError::Slip { meant: name });
         }
     }
     Ok(Some(Purpose(text.into())))
@@ -62,7 +72,7 @@ mod tests {
         ];
         for (name, slips) in slips {
             for slip in slips {
-                let why = parse(slip).err().unwrap_or_default();
+                let why = parse(slip).err().unwrap().to_string();
                 assert!(why.starts_with(&format!("did you mean {name}?")), "{slip}");
             }
         }

@@ -65,6 +65,17 @@ struct Stamp {
     changed_nanoseconds: i64,
 }
 
+/// Why a file cannot be read, in words that follow its name.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("cannot be read: {0}; check the path and its permissions")]
+    Lasting(io::Error),
+    #[error("cannot be read just now: {0}; check the descriptor limit and the disk")]
+    Passing(io::Error),
+    #[error("is over 4 MiB; check that it is the right file")]
+    TooLarge,
+}
+
 impl Reader {
     pub fn new(base: &Path, occasion: Occasion) -> Self {
         Self {
@@ -78,26 +89,22 @@ impl Reader {
     }
 
     /// Reads a file, which counts among the sources even if that fails.
-    pub fn read_file(&self, path: &Path) -> Result<Rc<[u8]>, String> {
+    pub fn read_file(&self, path: &Path) -> Result<Rc<[u8]>, ReadError> {
         if let Some(bytes) = self.contents.borrow().get(path) {
             return Ok(bytes.clone());
         }
         self.sources.borrow_mut().stamps.insert(path.to_owned(), Stamp::of(path));
         let bytes = match read_at_most(path, MAX_FILE + 1) {
             Ok(bytes) => bytes,
-            Err(error) if is_lasting(&error) => {
-                return Err(format!("cannot be read: {error}; check the path and its permissions"));
-            }
+            Err(error) if is_lasting(&error) => return Err(ReadError::Lasting(error)),
             Err(error) => {
                 // With no stamp the file looks changed, so a running relay reads it again.
                 self.sources.borrow_mut().stamps.insert(path.to_owned(), None);
-                return Err(format!(
-                    "cannot be read just now: {error}; check the descriptor limit and the disk"
-                ));
+                return Err(ReadError::Passing(error));
             }
         };
         if bytes.len() as u64 > MAX_FILE {
-            return Err("is over 4 MiB; check that it is the right file".into());
+            return Err(ReadError::TooLarge);
         }
         let bytes = Rc::<[u8]>::from(bytes);
         self.contents.borrow_mut().insert(path.to_owned(), bytes.clone());

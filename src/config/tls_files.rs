@@ -1,5 +1,7 @@
 //! The keys that name PEM files. Each block of such a file is used, or gets a warning.
 
+use std::convert::Infallible;
+
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{
@@ -35,7 +37,8 @@ fn warn_of_unused_blocks(
     certificates: &[CertificateDer],
     key: Option<&PrivateKeyDer>,
 ) {
-    let objections = file.parse_file(|pem| Ok(pem::unused_blocks(pem, certificates, key)));
+    let objections =
+        file.parse_file(|pem| Ok::<_, Infallible>(pem::unused_blocks(pem, certificates, key)));
     for objection in objections.unwrap_or_default() {
         file.warn(objection);
     }

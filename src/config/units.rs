@@ -13,6 +13,10 @@ type Parsed<T> = Result<T, &'static str>;
 /// Keeps every deadline far from where clocks overflow.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);
 
+#[derive(Debug, thiserror::Error)]
+#[error("expected a whole number from {} to {}", .0.start(), .0.end())]
+pub struct NotInRange(RangeInclusive<usize>);
+
 pub fn size(text: &str) -> Parsed<u64> {
     // A bare k, m or g is binary, as in nginx.
     let suffix = if text.ends_with(['k', 'm', 'g', 'K', 'M', 'G']) { "iB" } else { "" };
@@ -68,14 +72,14 @@ pub fn rate_count(text: &str) -> Parsed<NonZeroU32> {
 }
 
 /// Makes a parser of whole numbers in `range`. They may have `_` between their digits.
-pub fn number(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, String> {
+pub fn number(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, NotInRange> {
     move |text| match text.replace('_', "").parse() {
         Ok(number) if range.contains(&number) => Ok(number),
-        _ => Err(format!("expected a whole number from {} to {}", range.start(), range.end())),
+        _ => Err(NotInRange(range.clone())),
     }
 }
 
-pub fn count(text: &str) -> Result<usize, String> {
+pub fn count(text: &str) -> Result<usize, NotInRange> {
     number(1..=1_000_000_000)(text)
 }
 

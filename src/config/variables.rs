@@ -2,9 +2,17 @@
 
 use std::env;
 
+#[derive(Debug, thiserror::Error)]
+pub enum VariableError {
+    #[error("write a variable as ${{NAME}}, or $${{ for a literal ${{")]
+    Malformed,
+    #[error("the environment variable {name} is not set; set it, or write the value here")]
+    Unset { name: String },
+}
+
 /// Fills in each `${NAME}` from the environment, and turns `$${` into a literal `${`. Likely
 /// slips go to `warn`.
-pub fn expand(text: &str, warn: impl Fn(String)) -> Result<String, String> {
+pub fn expand(text: &str, warn: impl Fn(String)) -> Result<String, VariableError> {
     if has_variable_without_braces(text) {
         warn("a $ without braces is taken as written; write a variable as ${NAME}".into());
     }
@@ -19,11 +27,9 @@ pub fn expand(text: &str, warn: impl Fn(String)) -> Result<String, String> {
         }
         let (name, after) = match after.split_once('}') {
             Some((name, after)) if is_name(name) => (name, after),
-            _ => return Err("write a variable as ${NAME}, or $${ for a literal ${".into()),
+            _ => return Err(VariableError::Malformed),
         };
-        let value = env::var(name).map_err(|_| {
-            format!("the environment variable {name} is not set; set it, or write the value here")
-        })?;
+        let value = env::var(name).map_err(|_| VariableError::Unset { name: name.into() })?;
         if value.trim().is_empty() {
             warn(format!("the environment variable {name} is set but empty; give it a value"));
         }
