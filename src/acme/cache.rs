@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use x509_parser::extensions::GeneralName;
 
 use crate::{
-    config::{Acme, Identity},
+    config::{Acme, Identity, PemError},
     private_file::write_atomically,
 };
 
@@ -86,7 +86,8 @@ impl Cache {
         let pem = fs::read(&self.certificate).ok()?;
         match read_certificate(&pem) {
             Ok(identity) => Some(identity),
-            Err(reason) => {
+            Err(error) => {
+                let reason = error.to_string();
                 tracing::warn!(reason, "the cached certificate is of no use; ordering a new one");
                 None
             }
@@ -135,10 +136,10 @@ fn save(path: &Path, contents: &[u8]) {
 }
 
 /// Reads a key and its chain. An expired certificate is an error.
-fn read_certificate(pem: &[u8]) -> Result<Identity, String> {
+fn read_certificate(pem: &[u8]) -> Result<Identity, PemError> {
     let identity = Identity::from_pem(pem)?;
     match identity.expired() {
-        Some(reason) => Err(reason),
+        Some(error) => Err(error),
         None => Ok(identity),
     }
 }

@@ -45,7 +45,7 @@ pub fn extra_roots(ca_file: Option<&Path>) -> Result<Vec<CertificateDer<'static>
     let Some(path) = ca_file else { return Ok(Vec::new()) };
     let wrong = |why| Mistakes::in_flag("--ca-file", format!("{} {why}", path.display()));
     let pem = std::fs::read(path).map_err(|error| wrong(format!("cannot be read: {error}")))?;
-    let roots = config::read_roots(&pem).map_err(wrong)?;
+    let roots = config::read_roots(&pem).map_err(|error| wrong(error.to_string()))?;
     for objection in config::unused_blocks(&pem, &roots, None) {
         let _ = writeln!(stderr(), "warning: --ca-file: {} {objection}", path.display());
     }

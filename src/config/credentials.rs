@@ -10,12 +10,42 @@ use super::{
     header_names,
     node::Node,
     pem,
+    pem_error::PemError,
     settings::{Credentials, GoogleAuth, GoogleSource},
 };
-use crate::net::url::{Origin, Url};
+use crate::net::url::{Origin, Url, UrlError};
 
 const SAFE_BROWSING_SCOPE: &str = "https://www.googleapis.com/auth/3p-relay-safe-browsing";
 const METADATA_HOST: &str = "metadata.google.internal";
+const KEY_FIX: &str = "download a service-account key in JSON from Google Cloud";
+
+/// What is wrong with a file that holds one secret, in words that follow its name.
+#[derive(Debug, thiserror::Error)]
+pub enum SecretError {
+    #[error("is empty; write the secret into it")]
+    Empty,
+    #[error("must hold the token alone, on one line")]
+    NotOneToken,
+}
+
+/// What is wrong with a service account's file, in words that follow its name.
+#[derive(Debug, thiserror::Error)]
+enum ServiceAccountError {
+    #[error("is not JSON; {KEY_FIX}")]
+    NotJson,
+    #[error("has no {0}; {KEY_FIX}")]
+    MissingField(&'static str),
+    #[error("is not of type service_account; {KEY_FIX}")]
+    WrongType,
+    #[error(transparent)]
+    UnreadableKey(#[from] PemError),
+    #[error("has no RSA key in PKCS#8; {KEY_FIX}")]
+    NotRsa,
+    #[error("has a bad token_uri: {0}")]
+    BadTokenUri(UrlError),
+    #[error("has a token_uri that is not https://; {KEY_FIX}")]
+    PlainTokenUri,
+}
 
 pub fn read(route: &Node, client_ip_header: &HeaderName) -> Credentials {
     let mut headers = fixed_headers(&route.get("headers"), client_ip_header);
@@ -36,9 +66,9 @@ pub fn read(route: &Node, client_ip_header: &HeaderName) -> Credentials {
 }
 
 /// Reads a file that holds one secret, without the newline that editors add.
-pub fn secret_text(bytes: &[u8]) -> Result<String, String> {
+pub fn secret_text(bytes: &[u8]) -> Result<String, SecretError> {
     match decode(bytes).trim() {
-        "" => Err("is empty; write the secret into it".into()),
+        "" => Err(SecretError::Empty),
         text => Ok(text.to_owned()),
     }
 }
@@ -65,14 +95,13 @@ fn fixed_headers(node: &Node, client_ip_header: &HeaderName) -> Vec<(HeaderName,
 }
 
 /// Makes the `Authorization` value of a token file, which may already start with `Bearer`.
-fn bearer(bytes: &[u8]) -> Result<HeaderValue, String> {
+fn bearer(bytes: &[u8]) -> Result<HeaderValue, SecretError> {
     let text = secret_text(bytes)?;
     let token = match text.split_once([' ', '\t']) {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => token.trim_start(),
         _ => &text,
     };
-    secret_value(&format!("Bearer {token}"))
-        .map_err(|_| "must hold the token alone, on one line".into())
+    secret_value(&format!("Bearer {token}")).map_err(|_| SecretError::NotOneToken)
 }
 
 fn secret_value(text: &str) -> Result<HeaderValue, &'static str> {
@@ -88,41 +117,38 @@ fn google(google: &Node) -> Option<GoogleAuth> {
     let source = if file.not_blank().is_set() {
         file.parse_secret_file(service_account)?
     } else {
-        google.accept(metadata_server())?
+        let origin = metadata_server().map_err(|why| format!("GCE_METADATA_HOST: {why}"));
+        GoogleSource::Metadata(google.accept(origin)?)
     };
     Some(GoogleAuth { scope, source })
 }
 
-fn metadata_server() -> Result<GoogleSource, String> {
+fn metadata_server() -> Result<Origin, UrlError> {
     let host = env::var("GCE_METADATA_HOST").unwrap_or_else(|_| METADATA_HOST.into());
-    match Origin::plain(&host) {
-        Ok(origin) => Ok(GoogleSource::Metadata(origin)),
-        Err(why) => Err(format!("GCE_METADATA_HOST: {why}")),
-    }
+    Origin::plain(&host)
 }
 
-fn service_account(bytes: &[u8]) -> Result<GoogleSource, String> {
-    const FIX: &str = "download a service-account key in JSON from Google Cloud";
+fn service_account(bytes: &[u8]) -> Result<GoogleSource, ServiceAccountError> {
     let file: serde_json::Value =
-        serde_json::from_str(&decode(bytes)).map_err(|_| format!("is not JSON; {FIX}"))?;
-    let field = |name: &str| match file[name].as_str() {
+        serde_json::from_str(&decode(bytes)).map_err(|_| ServiceAccountError::NotJson)?;
+    let field = |name: &'static str| match file[name].as_str() {
         Some(text) => Ok(text.to_owned()),
-        None => Err(format!("has no {name}; {FIX}")),
+        None => Err(ServiceAccountError::MissingField(name)),
     };
     if field("type")? != "service_account" {
-        return Err(format!("is not of type service_account; {FIX}"));
+        return Err(ServiceAccountError::WrongType);
     }
 
     let key = pem::private_key(field("private_key")?.as_bytes())?;
     let pkcs8 = key.secret_der().to_vec();
     if RsaKeyPair::from_pkcs8(&pkcs8).is_err() {
-        return Err(format!("has no RSA key in PKCS#8; {FIX}"));
+        return Err(ServiceAccountError::NotRsa);
     }
 
     let token_uri = field("token_uri")?;
-    let url = Url::parse(&token_uri).map_err(|why| format!("has a bad token_uri: {why}"))?;
+    let url = Url::parse(&token_uri).map_err(ServiceAccountError::BadTokenUri)?;
     if !url.origin.https && !url.origin.host.is_loopback() {
-        return Err(format!("has a token_uri that is not https://; {FIX}"));
+        return Err(ServiceAccountError::PlainTokenUri);
     }
 
     let email = field("client_email")?;

@@ -4,8 +4,8 @@
 //!
 //! The files form layers. Each imports only those that are named before it here:
 //!
-//! 1. Plain data and text: `mistake`, `keys`, `unknown_key`, `encoding`, `pem_blocks`, `pem`,
-//!    `settings`.
+//! 1. Plain data and text: `mistake`, `keys`, `unknown_key`, `encoding`, `pem_error`,
+//!    `pem_blocks`, `pem`, `settings`.
 //! 2. Single values: `units`, `variables`, `header_names`, `paths`, `purposes`, `machine`.
 //! 3. The YAML tree: `outline`, `document`, `reader`, `node`.
 //! 4. The sections: `tls_files`, `credentials`, `limits`, `listen`, `gateway`, `route`,
@@ -30,6 +30,7 @@ mod outline;
 mod paths;
 mod pem;
 mod pem_blocks;
+mod pem_error;
 mod purposes;
 mod reader;
 mod route;
@@ -51,5 +52,6 @@ pub use mistake::{Mistake, Mistakes};
 pub use pem::Identity;
 #[cfg(feature = "ends")]
 pub use pem::{read_roots, unused_blocks};
+pub use pem_error::PemError;
 pub use reader::Sources;
 pub use settings::*;

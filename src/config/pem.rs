@@ -14,7 +14,10 @@ use rustls::{
 };
 use x509_parser::{parse_x509_certificate, time::ASN1Time};
 
-use super::pem_blocks::{Block, blocks};
+use super::{
+    pem_blocks::{Block, blocks},
+    pem_error::{PemError, UnusedBlock},
+};
 use crate::net::CRYPTO;
 
 /// RFC 7468's label for a certificate, and the two older ones that it names.
@@ -35,22 +38,19 @@ pub struct Identity {
 
 impl Identity {
     /// Reads a file that holds both the chain and the key.
-    pub fn from_pem(pem: &[u8]) -> Result<Self, String> {
+    pub fn from_pem(pem: &[u8]) -> Result<Self, PemError> {
         Self::new(certificates(pem)?, private_key(pem)?)
     }
 
     pub(super) fn new(
         chain: Vec<CertificateDer<'static>>,
         key: PrivateKeyDer<'static>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, PemError> {
         let Some(Ok((_, leaf))) = chain.first().map(|leaf| parse_x509_certificate(leaf)) else {
-            return Err("the certificate is damaged; fetch it again".into());
+            return Err(PemError::DamagedLeaf);
         };
         if let Some(index) = chain.iter().position(|der| !is_one_certificate(der)) {
-            return Err(format!(
-                "certificate {} of the chain is damaged; fetch it again",
-                index + 1
-            ));
+            return Err(PemError::DamagedChain { number: index + 1 });
         }
         let not_before = system_time(leaf.validity().not_before);
         let not_after = system_time(leaf.validity().not_after);
@@ -63,12 +63,11 @@ impl Identity {
     }
 
     /// What to tell the operator, if the certificate has expired.
-    pub fn expired(&self) -> Option<String> {
+    pub fn expired(&self) -> Option<PemError> {
         if SystemTime::now() <= self.not_after {
             return None;
         }
-        let date = humantime::format_rfc3339_seconds(self.not_after);
-        Some(format!("the certificate expired at {date}"))
+        Some(PemError::Expired(self.not_after))
     }
 }
 
@@ -88,17 +87,17 @@ impl Hash for Identity {
 }
 
 /// Reads certificates to trust, all of which must be usable as roots.
-pub fn read_roots(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn read_roots(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, PemError> {
     let roots = certificates(pem)?;
     let (_usable, damaged) = RootCertStore::empty().add_parsable_certificates(roots.clone());
     if damaged > 0 {
-        return Err("holds a damaged certificate; fetch it again".into());
+        return Err(PemError::DamagedRoot);
     }
     Ok(roots)
 }
 
 /// Reads all of a file's certificates, and at least one.
-pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, PemError> {
     let blocks = blocks_or_advice(pem)?;
     let mut chain = Vec::new();
     for block in blocks.iter().filter(|block| is_certificate(block)) {
@@ -107,35 +106,28 @@ pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> 
     if !chain.is_empty() {
         return Ok(chain);
     }
-    let why = match blocks.first() {
-        _ if blocks.iter().any(|block| block.label.ends_with("PRIVATE KEY")) => {
-            "holds no readable certificate, but a key; \
-             check whether cert_file and key_file are swapped"
-        }
-        Some(block) => {
-            return Err(format!("holds no readable certificate, and {}", objection(block)));
-        }
-        None => "holds no readable certificate; it must be PEM, with BEGIN CERTIFICATE",
-    };
-    Err(why.into())
+    if blocks.iter().any(|block| block.label.ends_with("PRIVATE KEY")) {
+        return Err(PemError::KeyInsteadOfCertificate);
+    }
+    match blocks.first() {
+        Some(block) => Err(PemError::BlockInsteadOfCertificate(objection(block))),
+        None => Err(PemError::NoCertificate),
+    }
 }
 
 /// Reads a file's first key.
-pub fn private_key(pem: &[u8]) -> Result<PrivateKeyDer<'static>, String> {
+pub fn private_key(pem: &[u8]) -> Result<PrivateKeyDer<'static>, PemError> {
     let blocks = blocks_or_advice(pem)?;
     if blocks.iter().any(is_encrypted) {
-        return Err("holds a key with a passphrase; remove it with `openssl pkey`".into());
+        return Err(PemError::EncryptedKey);
     }
     if let Some(block) = blocks.iter().find(|block| is_key(block)) {
         return decode_block(block, &block.label);
     }
-    let why = if blocks.iter().any(is_certificate) {
-        "holds no readable private key, but a certificate; \
-         check whether cert_file and key_file are swapped"
-    } else {
-        "holds no readable private key; it must be PEM: PKCS#8, PKCS#1 or SEC1"
-    };
-    Err(why.into())
+    if blocks.iter().any(is_certificate) {
+        return Err(PemError::CertificateInsteadOfKey);
+    }
+    Err(PemError::NoKey)
 }
 
 /// PKCS#8 says so in the label, and OpenSSL's older form in a header.
@@ -149,7 +141,7 @@ pub fn unused_blocks(
     pem: &[u8],
     certificates: &[CertificateDer],
     key: Option<&PrivateKeyDer>,
-) -> Vec<String> {
+) -> Vec<UnusedBlock> {
     let certificates: HashSet<&CertificateDer> = certificates.iter().collect();
     let is_used = |block: &Block| {
         if is_certificate(block) {
@@ -166,7 +158,7 @@ pub fn unused_blocks(
     blocks.iter().filter(|block| !is_used(block)).map(objection).collect()
 }
 
-fn objection(block: &Block) -> String {
+fn objection(block: &Block) -> UnusedBlock {
     let Block { label, line, .. } = block;
     let fix = match label.as_str() {
         _ if is_certificate(block) => "a chain belongs in cert_file",
@@ -176,11 +168,11 @@ fn objection(block: &Block) -> String {
         "X509 CRL" => "revocation lists are never checked, so remove it",
         _ => "remove it, or if it is a certificate, label it CERTIFICATE",
     };
-    format!("has a block at line {line}, {label}, that is not used; {fix}")
+    UnusedBlock { line: *line, label: label.clone(), fix }
 }
 
-fn blocks_or_advice(pem: &[u8]) -> Result<Vec<Block>, String> {
-    blocks(pem).map_err(|why| advice_for_der(pem).map_or(why, String::from))
+fn blocks_or_advice(pem: &[u8]) -> Result<Vec<Block>, PemError> {
+    blocks(pem).map_err(|why| advice_for_der(pem).unwrap_or(why))
 }
 
 fn is_certificate(block: &Block) -> bool {
@@ -192,10 +184,9 @@ fn is_key(block: &Block) -> bool {
 }
 
 /// Has rustls decode a block as one with `label`, since it does that in constant time for keys.
-fn decode_block<T: PemObject>(block: &Block, label: &str) -> Result<T, String> {
+fn decode_block<T: PemObject>(block: &Block, label: &str) -> Result<T, PemError> {
     let tidy = format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", block.base64);
-    T::from_pem_slice(tidy.as_bytes())
-        .map_err(|_| format!("has a damaged block at line {}; fetch it again", block.line))
+    T::from_pem_slice(tidy.as_bytes()).map_err(|_| PemError::DamagedBlock { line: block.line })
 }
 
 fn is_one_certificate(der: &[u8]) -> bool {
@@ -203,40 +194,25 @@ fn is_one_certificate(der: &[u8]) -> bool {
 }
 
 /// How to convert a DER file to PEM. The kinds differ in what their outer SEQUENCE starts with.
-fn advice_for_der(bytes: &[u8]) -> Option<&'static str> {
+fn advice_for_der(bytes: &[u8]) -> Option<PemError> {
     const SEQUENCE: u8 = 0x30;
     const INTEGER: u8 = 0x02;
     let [SEQUENCE, length, rest @ ..] = bytes else { return None };
     // A length above 0x80 counts the bytes that hold the real length.
     let length_bytes = usize::from(length.saturating_sub(0x80));
-    let advice = match rest.get(length_bytes..)? {
+    match rest.get(length_bytes..)? {
         // The integer, of one byte, is the format's version.
-        [INTEGER, 1, 3, ..] => {
-            "is a PFX file; convert it with `openssl pkcs12 -in FILE -nodes -out both.pem`, \
-             and name that as both files"
-        }
-        [INTEGER, 1, 0 | 1, ..] => {
-            "is a key in DER; convert it with `openssl pkey -inform der -in FILE -out key.pem`"
-        }
-        [SEQUENCE, ..] => {
-            "is a certificate in DER; \
-             convert it with `openssl x509 -inform der -in FILE -out cert.pem`"
-        }
-        _ => return None,
-    };
-    Some(advice)
+        [INTEGER, 1, 3, ..] => Some(PemError::Pfx),
+        [INTEGER, 1, 0 | 1, ..] => Some(PemError::DerKey),
+        [SEQUENCE, ..] => Some(PemError::DerCertificate),
+        _ => None,
+    }
 }
 
-fn explain_unusable(error: rustls::Error) -> String {
+fn explain_unusable(error: rustls::Error) -> PemError {
     match error {
-        rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => String::from(
-            "the certificate does not match the key; use the key that it was issued for, \
-             and put the certificate before its chain",
-        ),
-        error => format!(
-            "the certificate or key cannot be used ({error}); use an X.509 v3 certificate \
-             with an RSA key of 2048 bits or more, or an ECDSA or Ed25519 key"
-        ),
+        rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch) => PemError::KeyMismatch,
+        error => PemError::Unusable(error),
     }
 }
 

@@ -4,7 +4,10 @@
 //! recognise. So `cat` of a file with no last newline costs a certificate, and nobody is told. Here
 //! a marker counts wherever it stands, and data that belongs to no block is an error.
 
-use super::encoding::{decode, is_utf16};
+use super::{
+    encoding::{decode, is_utf16},
+    pem_error::PemError,
+};
 
 const DASHES: &str = "-----";
 const BEGIN: &str = "-----BEGIN ";
@@ -22,13 +25,11 @@ pub struct Block {
 }
 
 /// Every block of a file, in order. Text may stand between them, as OpenSSL writes it.
-pub fn blocks(file: &[u8]) -> Result<Vec<Block>, String> {
+pub fn blocks(file: &[u8]) -> Result<Vec<Block>, PemError> {
     let text = without_comments(&decode(file));
     // Read as UTF-16, a part in any other encoding looks like a line of foreign text.
     if is_utf16(file) && !text.replace('\u{feff}', "").is_ascii() {
-        return Err("starts as UTF-16, and seems to go on as something else; \
-                    make each part PEM in UTF-8 before you join them"
-            .into());
+        return Err(PemError::MixedEncodings);
     }
     let mut rest = text.as_str();
     let mut line = 1;
@@ -37,10 +38,7 @@ pub fn blocks(file: &[u8]) -> Result<Vec<Block>, String> {
         refuse_stray_data(before, line)?;
         line += before.matches('\n').count();
         let Some((label, body, after)) = split_block(marked) else {
-            return Err(format!(
-                "has a block at line {line} that is cut short, or whose BEGIN and END lines do \
-                 not match; fetch it again"
-            ));
+            return Err(PemError::UnendedBlock { line });
         };
         blocks.push(Block { label: label.into(), base64: body.split_whitespace().collect(), line });
         line += body.matches('\n').count();
@@ -75,20 +73,15 @@ fn split_block(marked: &str) -> Option<(&str, &str, &str)> {
 }
 
 /// Refuses text between blocks that is the rest of a block, or another kind of file.
-fn refuse_stray_data(text: &str, first_line: usize) -> Result<(), String> {
+fn refuse_stray_data(text: &str, first_line: usize) -> Result<(), PemError> {
     for (line, content) in (first_line..).zip(text.lines()) {
         // DER and UTF-16 are full of these, and no text has them.
         if content.contains(|character| character < '\t') {
-            return Err(format!(
-                "has binary data at line {line}; make each part PEM in UTF-8 before you join them"
-            ));
+            return Err(PemError::BinaryData { line });
         }
         let has_marker = content.contains("--BEGIN") || content.contains("--END");
         if has_marker || content.split_whitespace().any(starts_der) {
-            return Err(format!(
-                "has data at line {line} that is in no block; \
-                 it needs a first line like -----BEGIN CERTIFICATE-----, with five plain dashes"
-            ));
+            return Err(PemError::StrayData { line });
         }
     }
     Ok(())

@@ -264,10 +264,10 @@ fn redis_url(text: &str) -> Result<String, &'static str> {
     Ok(url.to_string())
 }
 
-fn shared_secret(bytes: &[u8]) -> Result<Vec<u8>, String> {
+fn shared_secret(bytes: &[u8]) -> Result<Vec<u8>, &'static str> {
     let secret = bytes.trim_ascii();
     if secret.len() < 16 {
-        return Err("is under 16 bytes; fill it with `openssl rand -hex 32`".into());
+        return Err("is under 16 bytes; fill it with `openssl rand -hex 32`");
     }
     Ok(secret.to_vec())
 }
