@@ -30,6 +30,16 @@ pub struct Cache {
     order: PathBuf,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot write the ACME cache {folder}: {error}; \
+     set cache_dir to a folder that the relay may write"
+)]
+pub struct CacheError {
+    folder: PathBuf,
+    error: io::Error,
+}
+
 /// An order whose certificate has not been downloaded yet.
 pub struct SavedOrder {
     pub url: String,
@@ -48,7 +58,12 @@ struct Candidate {
 impl Cache {
     /// Fails if there is no certificate yet and the folder cannot be written: without a cache,
     /// restarts hit the CA's rate limits.
-    pub fn open(settings: &Acme) -> io::Result<Self> {
+    pub fn open(settings: &Acme) -> Result<Self, CacheError> {
+        Self::try_open(settings)
+            .map_err(|error| CacheError { folder: settings.cache_dir.clone(), error })
+    }
+
+    fn try_open(settings: &Acme) -> io::Result<Self> {
         let folder = &settings.cache_dir;
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let ca = fingerprint(&settings.directory.to_string());

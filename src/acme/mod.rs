@@ -1,6 +1,7 @@
 //! Certificates from an ACME CA, by TLS-ALPN-01.
 
 mod cache;
+mod error;
 mod http;
 mod order;
 mod renewer;

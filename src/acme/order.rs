@@ -10,9 +10,11 @@ use instant_acme::{
     Order, OrderStatus, RetryPolicy,
 };
 use rcgen::{CertificateParams, CustomExtension, DistinguishedName, KeyPair};
-use rustls::{crypto::aws_lc_rs::sign::any_supported_type, sign::CertifiedKey};
+use rustls::{
+    crypto::aws_lc_rs::sign::any_supported_type, pki_types::PrivateKeyDer, sign::CertifiedKey,
+};
 
-use super::{cache::Cache, http::Fallible};
+use super::{cache::Cache, error::OrderError};
 use crate::{certificates::Certificates, config::Identity};
 
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
@@ -39,7 +41,10 @@ struct ValidatedOrder {
 impl Attempt<'_> {
     /// From the moment that the CA may issue, the order and its key are on disk. So a failed
     /// download is tried again, even after a restart, and costs no second certificate.
-    pub async fn run(&self, replaced: Option<CertificateIdentifier<'_>>) -> Fallible<Identity> {
+    pub async fn run(
+        &self,
+        replaced: Option<CertificateIdentifier<'_>>,
+    ) -> Result<Identity, OrderError> {
         let ValidatedOrder { mut order, key } = match self.resume().await? {
             Some(unfinished) => unfinished,
             None => self.begin(replaced).await?,
@@ -58,7 +63,7 @@ impl Attempt<'_> {
     }
 
     /// The order in the cache, unless there is none or it is of no more use.
-    async fn resume(&self) -> Fallible<Option<ValidatedOrder>> {
+    async fn resume(&self) -> Result<Option<ValidatedOrder>, OrderError> {
         let Some(saved) = self.cache.order() else { return Ok(None) };
         if saved.age >= KEEP_ISSUED {
             return Ok(None);
@@ -75,20 +80,24 @@ impl Attempt<'_> {
     }
 
     /// Places a new order, has the CA validate its names, and saves it.
-    async fn begin(&self, replaced: Option<CertificateIdentifier<'_>>) -> Fallible<ValidatedOrder> {
+    async fn begin(
+        &self,
+        replaced: Option<CertificateIdentifier<'_>>,
+    ) -> Result<ValidatedOrder, OrderError> {
         let mut order = self.place_order(replaced).await?;
         self.answer_challenges(&mut order).await?;
         if !matches!(order.poll_ready(&POLLING).await, Ok(OrderStatus::Ready)) {
-            let why = why_invalid(&mut order).await;
-            let message = format!("{why}; check that the names lead to this listener on port 443");
-            return Err(message.into());
+            return Err(why_invalid(&mut order).await);
         }
         let key = KeyPair::generate()?;
         self.cache.save_order(order.url(), &key);
         Ok(ValidatedOrder { order, key })
     }
 
-    async fn place_order(&self, replaced: Option<CertificateIdentifier<'_>>) -> Fallible<Order> {
+    async fn place_order(
+        &self,
+        replaced: Option<CertificateIdentifier<'_>>,
+    ) -> Result<Order, OrderError> {
         let names: Vec<_> = self.domains.iter().cloned().map(Identifier::Dns).collect();
         // Naming the old certificate exempts an order from rate limits, but a CA may refuse it.
         if let Some(replaced) = replaced {
@@ -101,16 +110,15 @@ impl Attempt<'_> {
     }
 
     /// Gives the listener a proof for each name that needs one, and tells the CA to check it.
-    async fn answer_challenges(&self, order: &mut Order) -> Fallible<()> {
+    async fn answer_challenges(&self, order: &mut Order) -> Result<(), OrderError> {
         let mut authorizations = order.authorizations();
         while let Some(authorization) = authorizations.next().await {
             let mut authorization = authorization?;
             if authorization.status == AuthorizationStatus::Valid {
                 continue;
             }
-            let mut challenge = authorization
-                .challenge(ChallengeType::TlsAlpn01)
-                .ok_or("the CA offers no TLS-ALPN-01")?;
+            let mut challenge =
+                authorization.challenge(ChallengeType::TlsAlpn01).ok_or(OrderError::NoChallenge)?;
             let domain = challenge.identifier().to_string();
             let proof =
                 challenge_certificate(&domain, challenge.key_authorization().digest().as_ref())?;
@@ -126,24 +134,24 @@ fn is_not_found(error: &instant_acme::Error) -> bool {
 }
 
 /// The self-signed certificate that answers a TLS-ALPN-01 challenge (RFC 8737).
-fn challenge_certificate(domain: &str, digest: &[u8]) -> Fallible<CertifiedKey> {
+fn challenge_certificate(domain: &str, digest: &[u8]) -> Result<CertifiedKey, OrderError> {
     let key = KeyPair::generate()?;
     let mut parameters = CertificateParams::new([domain.to_owned()])?;
     parameters.custom_extensions.push(CustomExtension::new_acme_identifier(digest));
     let certificate = parameters.self_signed(&key)?.der().clone();
-    let signing_key = any_supported_type(&key.serialize_der().try_into()?)?;
+    let signing_key = any_supported_type(&PrivateKeyDer::Pkcs8(key.serialize_der().into()))?;
     Ok(CertifiedKey::new(vec![certificate], signing_key))
 }
 
 /// The CA's reason for the first challenge that failed.
-async fn why_invalid(order: &mut Order) -> String {
+async fn why_invalid(order: &mut Order) -> OrderError {
     let mut authorizations = order.authorizations();
     while let Some(Ok(mut authorization)) = authorizations.next().await {
         let Ok(state) = authorization.refresh().await else { continue };
         let problem = state.challenges.iter().find_map(|challenge| challenge.error.as_ref());
         if let Some(problem) = problem {
-            return problem.to_string();
+            return OrderError::ChallengeFailed(problem.clone());
         }
     }
-    "the CA could not validate the names".into()
+    OrderError::NotValidated
 }

@@ -4,7 +4,6 @@
 //! each order, and starts small again once a certificate has lasted until its renewal.
 
 use std::{
-    error::Error,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -13,8 +12,9 @@ use instant_acme::{Account, CertificateIdentifier, NewAccount};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    cache::Cache,
-    http::{Fallible, Http},
+    cache::{Cache, CacheError},
+    error::OrderError,
+    http::Http,
     order::Attempt,
     schedule::{FIRST_RETRY, HOUR, Window, next_retry, renewal_time},
 };
@@ -46,14 +46,8 @@ struct Suggestion {
 
 impl Renewer {
     /// Serves a cached certificate at once, without asking the CA.
-    pub fn open(settings: &Acme) -> Result<Self, String> {
-        let cache = Cache::open(settings).map_err(|error| {
-            let folder = settings.cache_dir.display();
-            format!(
-                "cannot write the ACME cache {folder}: {error}; \
-                 set cache_dir to a folder that the relay may write"
-            )
-        })?;
+    pub fn open(settings: &Acme) -> Result<Self, CacheError> {
+        let cache = Cache::open(settings)?;
         let certificates = Certificates::new(format!("acme {}", settings.domains.join(",")));
         let own = cache.certificate();
         if let Some(identity) = &own {
@@ -82,7 +76,7 @@ impl Renewer {
             }
             let ordered = match timeout(ORDER_TIME, self.order(&http)).await {
                 Ok(ordered) => ordered,
-                Err(_) => Err("the CA took too long".into()),
+                Err(_) => Err(OrderError::Timeout),
             };
             self.certificates.challenges.lock().clear();
             let asked_for = http.take_retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
@@ -95,7 +89,7 @@ impl Renewer {
                     self.own = Some(identity);
                 }
                 Err(error) => {
-                    if is_unknown_account(error.as_ref()) {
+                    if is_unknown_account(&error) {
                         self.cache.forget_account();
                     }
                     tracing::warn!(
@@ -150,7 +144,7 @@ impl Renewer {
         Some(Suggestion { window, ask_again_in })
     }
 
-    async fn order(&self, http: &Http) -> Fallible<Identity> {
+    async fn order(&self, http: &Http) -> Result<Identity, OrderError> {
         let account = self.account(http).await?;
         let attempt = Attempt {
             account: &account,
@@ -162,7 +156,7 @@ impl Renewer {
     }
 
     /// The cached account, or else a new one.
-    async fn account(&self, http: &Http) -> Fallible<Account> {
+    async fn account(&self, http: &Http) -> Result<Account, OrderError> {
         let builder = Account::builder_with_http(Box::new(http.clone()));
         if let Some(saved) = self.cache.account() {
             return Ok(builder.from_credentials(saved).await?);
@@ -180,9 +174,11 @@ impl Renewer {
     }
 }
 
-fn is_unknown_account(error: &(dyn Error + 'static)) -> bool {
-    match error.downcast_ref() {
-        Some(instant_acme::Error::Api(problem)) => problem.r#type.as_deref() == Some(NO_ACCOUNT),
+fn is_unknown_account(error: &OrderError) -> bool {
+    match error {
+        OrderError::Request(instant_acme::Error::Api(problem)) => {
+            problem.r#type.as_deref() == Some(NO_ACCOUNT)
+        }
         _ => false,
     }
 }

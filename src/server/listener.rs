@@ -133,7 +133,7 @@ impl Listener {
         if let Some(shared) = renewers.find(|renewer| renewer.settings == *acme) {
             return Ok(shared.certificates.clone());
         }
-        let renewer = Renewer::open(acme)?;
+        let renewer = Renewer::open(acme).map_err(|error| error.to_string())?;
         let certificates = renewer.certificates.clone();
         self.renewer = Some(renewer);
         Ok(certificates)
