@@ -6,6 +6,7 @@ use http::{HeaderValue, Request, StatusCode, header::LOCATION, response::Parts};
 use super::{
     body::{piece, whole},
     client::Client,
+    fault::Fault,
     sides::{Finding, Sides, TELLTALE, names_where, none_of, plain_answer, plain_request},
 };
 
@@ -17,7 +18,7 @@ const GATEWAY_HEADERS: [&str; 6] =
     ["set-cookie", "etag", "alt-svc", "link", "x-request-id", "x-audit"];
 
 /// The head of the answer to a request that no gateway can open, and so does nothing there.
-pub async fn to_junk(client: &Client) -> Result<Parts, String> {
+pub async fn to_junk(client: &Client) -> Result<Parts, Fault> {
     let pending = client.start(plain_request()).await?;
     let (head, _body) = pending.answer().await?.into_parts();
     Ok(head)
@@ -25,22 +26,24 @@ pub async fn to_junk(client: &Client) -> Result<Parts, String> {
 
 /// Passes unless the answer looks like a proxy's own, rather than a gateway's.
 pub fn is_from_a_route(answer: &Parts) -> Finding {
-    let seen = format!("a request that no gateway can open got {}", answer.status);
     let is_astray = answer.headers.contains_key("proxy-status")
         || matches!(answer.status.as_u16(), 404 | 405 | 502..=504);
-    if is_astray { Err(seen) } else { Ok(seen) }
+    if is_astray {
+        return Err(Fault::NotFromRoute(answer.status));
+    }
+    Ok(format!("a request that no gateway can open got {}", answer.status))
 }
 
 pub fn marks(answer: &Parts) -> Finding {
     let marks = names_where(&answer.headers, |name, value| {
         MARKING.contains(&name.as_str()) || value.contains(TELLTALE)
     });
-    none_of(marks, "the client was given", "the client got no cookie or other mark")
+    none_of(marks, Fault::ClientMarked, "the client got no cookie or other mark")
 }
 
 pub fn no_location(answer: &Parts) -> Finding {
     let location = names_where(&answer.headers, |name, _| name == LOCATION);
-    none_of(location, "the client was sent elsewhere by", "the client got no Location")
+    none_of(location, Fault::ClientRedirected, "the client got no Location")
 }
 
 /// The gateway tries to mark the client.
@@ -60,7 +63,7 @@ pub async fn redirected(sides: &mut Sides) -> Finding {
     let seen = sides.exchange(plain_request(), answer).await?.response;
     match seen.status {
         StatusCode::TEMPORARY_REDIRECT => no_location(&seen),
-        other => Err(format!("a 307 reached the client as {other}")),
+        other => Err(Fault::RedirectChanged(other)),
     }
 }
 
@@ -70,10 +73,10 @@ pub async fn statuses(sides: &mut Sides) -> Finding {
         let seen = sides
             .exchange(plain_request(), plain_answer(status))
             .await
-            .map_err(|why| format!("after a {status}, {why}"))?;
+            .map_err(|fault| Fault::AfterStatus { sent: status, fault: Box::new(fault) })?;
         let arrived = seen.response.status;
         if arrived != status || seen.response_body != Some(piece(b'a')) {
-            return Err(format!("a {status} was changed, and reached the client as {arrived}"));
+            return Err(Fault::ErrorChanged { sent: status, arrived });
         }
     }
     Ok("seven error statuses arrived unchanged, with their bodies".into())
@@ -88,9 +91,7 @@ pub async fn resumption(client: &Client) -> Finding {
     for _ in 0..2 {
         let pending = client.start(Request::new(whole(Bytes::new()))).await?;
         if pending.was_resumed {
-            return Err(
-                "a session was resumed, so a client can be recognised on its next network".into()
-            );
+            return Err(Fault::SessionResumed);
         }
         pending.answer().await?;
     }

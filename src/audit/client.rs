@@ -11,7 +11,10 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::task::JoinHandle;
 
-use super::body::{Body, soon};
+use super::{
+    body::{Body, soon},
+    fault::Fault,
+};
 use crate::upstream::{Offer, Upstream};
 
 pub struct Client {
@@ -34,13 +37,10 @@ pub fn post(media_type: &'static str, body: Body) -> Request<Body> {
 
 impl Client {
     /// Connects to the relay, and begins to send `request`. Of its URI, only the query is used.
-    pub async fn start(&self, mut request: Request<Body>) -> Result<Pending, String> {
+    pub async fn start(&self, mut request: Request<Body>) -> Result<Pending, Fault> {
         let url = &self.relay.url;
-        let stream = self
-            .relay
-            .open_stream(Offer::Http2AndHttp1)
-            .await
-            .map_err(|error| error.explain("relay"))?;
+        let stream =
+            self.relay.open_stream(Offer::Http2AndHttp1).await.map_err(Fault::Unreachable)?;
         let was_resumed = stream.was_resumed();
         let is_http2 = stream.alpn() == Some(b"h2");
 
@@ -49,10 +49,10 @@ impl Client {
         if let Some(query) = request.uri().query() {
             target += &format!("?{query}");
         }
-        *request.uri_mut() = target.parse().map_err(|_| "the URL cannot be used")?;
+        *request.uri_mut() = target.parse().map_err(|_| Fault::UnusableUrl)?;
 
         let io = TokioIo::new(stream);
-        let broken = |_| "the relay closed the connection";
+        let broken = |_| Fault::ClosedAtHandshake;
         let answer = if is_http2 {
             let (mut sender, connection) =
                 http2::handshake(TokioExecutor::new(), io).await.map_err(broken)?;
@@ -69,11 +69,11 @@ impl Client {
 }
 
 impl Pending {
-    pub async fn answer(self) -> Result<Response<Incoming>, String> {
-        let joined = soon(self.answer).await.ok_or("no answer reached the client in time")?;
+    pub async fn answer(self) -> Result<Response<Incoming>, Fault> {
+        let joined = soon(self.answer).await.ok_or(Fault::NoAnswer)?;
         match joined {
             Ok(Ok(answer)) => Ok(answer),
-            _ => Err("the client's connection broke before any answer".into()),
+            _ => Err(Fault::BrokenBeforeAnswer),
         }
     }
 }

@@ -6,6 +6,7 @@ use tokio::time::sleep;
 use super::{
     body::{PAUSE, complete, fed, has_piece, piece},
     client::post,
+    fault::Fault,
     sides::{Finding, Sides, plain_answer, plain_request},
     witness::answer,
 };
@@ -14,7 +15,7 @@ use crate::relay::headers::CHUNKED_TYPE;
 pub async fn both_bodies(sides: &mut Sides) -> Finding {
     let seen = sides.exchange(plain_request(), plain_answer(StatusCode::OK)).await?;
     if seen.request_body != Some(piece(b'q')) || seen.response_body != Some(piece(b'a')) {
-        return Err("a body was changed on the way".into());
+        return Err(Fault::BodyChanged);
     }
     Ok("a request and its answer crossed unchanged".into())
 }
@@ -30,7 +31,7 @@ pub async fn cut_request(sides: &mut Sides) -> Finding {
     if sides.witness.has_call() {
         let mut call = sides.witness.next().await?;
         if complete(call.request.body_mut()).await.is_some() {
-            return Err("it reached the gateway as complete".into());
+            return Err(Fault::CutRequestCompleted);
         }
     }
     Ok("it did not reach the gateway as complete".into())
@@ -50,7 +51,7 @@ pub async fn cut_answer(sides: &mut Sides) -> Finding {
         && seen.status().is_success()
         && complete(seen.body_mut()).await.is_some()
     {
-        return Err("it reached the client as complete".into());
+        return Err(Fault::CutAnswerCompleted);
     }
     Ok("it did not reach the client as complete".into())
 }
@@ -66,9 +67,7 @@ pub async fn at_most_once(sides: &mut Sides) -> Finding {
     sleep(PAUSE).await;
 
     if sides.witness.has_call() {
-        let seen =
-            "a request whose connection broke was sent again, so a payment could be made twice";
-        return Err(seen.into());
+        return Err(Fault::SentAgain);
     }
     Ok("a request whose connection broke was not sent again".into())
 }
@@ -94,7 +93,7 @@ pub async fn streamed_request(sides: &mut Sides) -> Finding {
     pending.answer().await?;
 
     if !is_streamed {
-        return Err("a chunked request was held back until its end".into());
+        return Err(Fault::RequestHeldBack);
     }
     Ok("a chunked request's first piece arrived before its end".into())
 }
@@ -111,7 +110,7 @@ pub async fn streamed_answer(sides: &mut Sides) -> Finding {
 
     let mut seen = pending.answer().await?;
     if !has_piece(seen.body_mut()).await {
-        return Err("an answer was held back until its end".into());
+        return Err(Fault::AnswerHeldBack);
     }
     Ok("an answer's first piece arrived before its end".into())
 }
@@ -129,7 +128,7 @@ pub async fn full_duplex(sides: &mut Sides) -> Finding {
     upload.send(piece(b'q'));
     let both_move = has_piece(seen.body_mut()).await && has_piece(call.request.body_mut()).await;
     if !both_move {
-        return Err("the upload stalled once the answer began".into());
+        return Err(Fault::UploadStalled);
     }
     Ok("the upload went on after the answer began".into())
 }

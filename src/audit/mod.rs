@@ -4,6 +4,7 @@ mod answers;
 mod body;
 mod client;
 mod delivery;
+mod fault;
 mod requests;
 mod run;
 mod sides;

@@ -12,6 +12,7 @@ use tokio::time::sleep;
 use super::{
     body::{self, PAUSE, fed, piece},
     client::post,
+    fault::Fault,
     sides::{Finding, Sides, TELLTALE, names_where, none_of, plain_answer, plain_request},
 };
 use crate::{config::is_address_header, relay::headers::WHOLE_TYPE};
@@ -56,7 +57,7 @@ impl Pair {
     }
 }
 
-pub async fn from_two_clients(sides: &mut Sides) -> Result<Pair, String> {
+pub async fn from_two_clients(sides: &mut Sides) -> Result<Pair, Fault> {
     let mut request = plain_request();
     *request.uri_mut() = Uri::try_from(format!("/?{TELLTALE}")).unwrap_or_default();
     for name in CLIENT_HEADERS {
@@ -72,14 +73,14 @@ pub fn headers(pair: &Pair) -> Finding {
     let crossed = names_where(&pair.talkative.headers, |_, value| value.contains(TELLTALE));
     none_of(
         crossed,
-        "the gateway saw the client's",
+        Fault::HeadersCrossed,
         format!("none of the client's crossed; the same for both clients: {}", fixed.join(", ")),
     )
 }
 
 pub fn query(pair: &Pair) -> Finding {
     if pair.talkative.uri != pair.quiet.uri {
-        return Err("the gateway saw the client's query".into());
+        return Err(Fault::QueryCrossed);
     }
     Ok("the client's query was dropped".into())
 }
@@ -87,7 +88,7 @@ pub fn query(pair: &Pair) -> Finding {
 pub fn address(pair: &Pair) -> Finding {
     none_of(
         names_where(&pair.quiet.headers, has_address),
-        "an address, or a proxy's word on the client, came in",
+        Fault::AddressHeaders,
         "no header holds an address",
     )
 }
@@ -102,7 +103,7 @@ pub fn trace_ids(pair: &Pair) -> Finding {
     };
     none_of(
         names_where(&pair.quiet.headers, is_id),
-        "these set one request apart from another",
+        Fault::TraceHeaders,
         "nothing sets one request apart from another",
     )
 }
@@ -123,12 +124,10 @@ pub async fn framing_and_pacing(sides: &mut Sides) -> Finding {
     pending.answer().await?;
 
     if came_early {
-        let seen = "a whole message began to arrive before its end, which shows the client's pace";
-        return Err(seen.into());
+        return Err(Fault::PaceShown);
     }
     if !has_length {
-        let seen = "a whole message arrived without a length, which shows how the client framed it";
-        return Err(seen.into());
+        return Err(Fault::FramingShown);
     }
     Ok("a message that was sent slowly and in chunks arrived at once, with its length".into())
 }

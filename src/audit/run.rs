@@ -33,8 +33,8 @@ async fn from_client_side(client: &Client, report: &mut impl FnMut(Check)) {
     let fix = "give the URL of a route whose gateway is up, or add --witness for a spare route";
     let answer = match answers::to_junk(client).await {
         Ok(answer) => answer,
-        Err(why) => {
-            report(Check { name: "reach", finding: Err(why), fix });
+        Err(fault) => {
+            report(Check { name: "reach", finding: Err(fault), fix });
             return;
         }
     };
@@ -68,7 +68,7 @@ async fn check_requests(sides: &mut Sides, report: &mut impl FnMut(Check)) {
     let pair = requests::from_two_clients(sides).await;
     let judge_pair = |judge: fn(&requests::Pair) -> Finding| match &pair {
         Ok(pair) => judge(pair),
-        Err(why) => Err(why.clone()),
+        Err(fault) => Err(fault.clone()),
     };
     report(Check {
         name: "request headers",

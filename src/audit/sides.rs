@@ -7,6 +7,7 @@ use tokio::time::sleep;
 use super::{
     body::{self, Body, PAUSE, piece, whole},
     client::{Client, Pending, post},
+    fault::Fault,
     witness::{self, Witness},
 };
 use crate::relay::headers::WHOLE_TYPE;
@@ -14,8 +15,8 @@ use crate::relay::headers::WHOLE_TYPE;
 /// A word that is put in every value that must not cross, and looked for on the other side.
 pub const TELLTALE: &str = "audit-telltale";
 
-/// What a check saw, in words: `Ok` if it passed, and `Err` if it failed.
-pub type Finding = Result<String, String>;
+/// What a check saw: a few words for the report if it passed, or else the fault.
+pub type Finding = Result<String, Fault>;
 
 pub struct Sides {
     pub client: Client,
@@ -41,7 +42,7 @@ pub fn plain_answer(status: StatusCode) -> Response<Body> {
 
 impl Sides {
     /// Begins a request, after a pause that keeps the audit far below any usual rate limit.
-    pub async fn start(&mut self, request: Request<Body>) -> Result<Pending, String> {
+    pub async fn start(&mut self, request: Request<Body>) -> Result<Pending, Fault> {
         sleep(PAUSE / 5).await;
         self.witness.clear();
         self.client.start(request).await
@@ -52,21 +53,18 @@ impl Sides {
         &mut self,
         request: Request<Body>,
         answer: Response<Body>,
-    ) -> Result<Seen, String> {
+    ) -> Result<Seen, Fault> {
         let pending = self.start(request).await?;
-        let call = match self.witness.next().await {
-            Ok(call) => call,
-            Err(nothing) => {
-                let status = pending.answer().await?.status();
-                return Err(format!("{nothing}, and the client got {status}"));
-            }
+        let Ok(call) = self.witness.next().await else {
+            let status = pending.answer().await?.status();
+            return Err(Fault::AnsweredWithoutCall(status));
         };
         let (request, mut upload) = call.request.into_parts();
         let request_body = body::complete(&mut upload).await;
         let _ = call.answer.send(answer);
         let answer = pending.answer().await;
         if self.witness.has_call() {
-            return Err("a second request reached the witness".into());
+            return Err(Fault::SecondCall);
         }
         let (response, mut download) = answer?.into_parts();
         let response_body = body::complete(&mut download).await;
@@ -75,13 +73,17 @@ impl Sides {
 }
 
 /// Fails with `fault` and the `names` if there are any, and passes with `otherwise` if not.
-pub fn none_of(mut names: Vec<&str>, fault: &str, otherwise: impl Into<String>) -> Finding {
+pub fn none_of(
+    mut names: Vec<&str>,
+    fault: fn(Vec<String>) -> Fault,
+    otherwise: impl Into<String>,
+) -> Finding {
     names.sort();
     names.dedup();
     if names.is_empty() {
         Ok(otherwise.into())
     } else {
-        Err(format!("{fault}: {}", names.join(", ")))
+        Err(fault(names.into_iter().map(str::to_owned).collect()))
     }
 }
 

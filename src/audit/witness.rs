@@ -12,7 +12,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::body::{Body, PATIENCE, soon, whole};
+use super::{
+    body::{Body, PATIENCE, soon, whole},
+    fault::Fault,
+};
 use crate::{client_id, permits::Permits, relay::headers::RESPONSE_TYPE};
 
 const MAX_CONNECTIONS: usize = 128;
@@ -41,9 +44,9 @@ impl Witness {
         Self { calls }
     }
 
-    pub async fn next(&mut self) -> Result<Call, String> {
+    pub async fn next(&mut self) -> Result<Call, Fault> {
         let call = soon(self.calls.recv()).await.flatten();
-        call.ok_or("nothing reached the witness in time".into())
+        call.ok_or(Fault::NoCall)
     }
 
     pub fn has_call(&self) -> bool {
