@@ -19,7 +19,7 @@ use super::cached::{CacheEntry, Cached, FetchError, Refresh};
 use crate::{
     config::{ClientTls, GoogleAuth, GoogleSource, Transport},
     failure::{Failure, UpstreamError},
-    net::url::Url,
+    net::url::{Url, UrlError},
     upstream::{BufferedResponse, Connector, Pools},
 };
 
@@ -77,21 +77,39 @@ struct TokenRequest {
     body: Bytes,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum TokenError {
+    #[error("{0}")]
+    BadUrl(UrlError),
+    #[error("the key cannot sign")]
+    CannotSign,
+    #[error("{}", .0.explain("token service"))]
+    Unreachable(UpstreamError),
+    /// `said` is the service's own reason, which may be blank.
+    #[error("{}", format!("{status} {said}").trim())]
+    Refused { status: StatusCode, said: String },
+    #[error("the reply has no usable access_token")]
+    NoToken,
+    #[error("the reply has no usable expires_in")]
+    NoExpiry,
+}
+
 impl TokenService {
     async fn fetch_and_log(self: Arc<Self>) -> Result<CacheEntry<HeaderValue>, FetchError> {
         match self.fetch().await {
             Ok(token) => Ok(token),
-            Err(reason) => {
+            Err(error) => {
                 let route = &self.route;
+                let reason = error.to_string();
                 tracing::warn!(route, reason, "no new token from Google; trying again soon");
                 Err(Failure::NoCredentials.into())
             }
         }
     }
 
-    async fn fetch(&self) -> Result<CacheEntry<HeaderValue>, String> {
+    async fn fetch(&self) -> Result<CacheEntry<HeaderValue>, TokenError> {
         let request = token_request(&self.auth)?;
-        let reply = self.send(request).await.map_err(|failure| failure.explain("token service"))?;
+        let reply = self.send(request).await.map_err(TokenError::Unreachable)?;
         read_reply(&reply)
     }
 
@@ -101,23 +119,24 @@ impl TokenService {
     }
 }
 
-fn token_request(auth: &GoogleAuth) -> Result<TokenRequest, String> {
+fn token_request(auth: &GoogleAuth) -> Result<TokenRequest, TokenError> {
     let mut headers = HeaderMap::new();
     let mut form = Serializer::new(String::new());
     match &auth.source {
         GoogleSource::Metadata(origin) => {
             headers.insert("metadata-flavor", HeaderValue::from_static("Google"));
             form.append_pair("scopes", &auth.scope.replace(' ', ","));
-            let url = origin.with_path(&format!("{METADATA_PATH}?{}", form.finish()))?;
+            let path = format!("{METADATA_PATH}?{}", form.finish());
+            let url = origin.with_path(&path).map_err(TokenError::BadUrl)?;
             Ok(TokenRequest { method: Method::GET, url, headers, body: Bytes::new() })
         }
         GoogleSource::ServiceAccount { email, key_id, pkcs8, token_uri } => {
             headers.insert(CONTENT_TYPE, HeaderValue::from_static(FORM_TYPE));
             let assertion =
-                assertion(email, key_id, pkcs8, &auth.scope).ok_or("the key cannot sign")?;
+                assertion(email, key_id, pkcs8, &auth.scope).ok_or(TokenError::CannotSign)?;
             form.append_pair("grant_type", "urn:ietf:params:oauth:grant-type:jwt-bearer");
             form.append_pair("assertion", &assertion);
-            let url = Url::parse(token_uri)?;
+            let url = Url::parse(token_uri).map_err(TokenError::BadUrl)?;
             Ok(TokenRequest { method: Method::POST, url, headers, body: form.finish().into() })
         }
     }
@@ -139,13 +158,13 @@ fn assertion(email: &str, key_id: &str, pkcs8: &[u8], scope: &str) -> Option<Str
     Some(format!("{signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature)))
 }
 
-fn read_reply(reply: &BufferedResponse) -> Result<CacheEntry<HeaderValue>, String> {
+fn read_reply(reply: &BufferedResponse) -> Result<CacheEntry<HeaderValue>, TokenError> {
     let json: Value = serde_json::from_str(&reply.text()).unwrap_or_default();
     if !reply.status.is_success() {
-        return Err(describe_refusal(reply.status, &json));
+        return Err(TokenError::Refused { status: reply.status, said: reason_given(&json) });
     }
-    let value = authorization(&json).ok_or("the reply has no usable access_token")?;
-    let life = life(&json).ok_or("the reply has no usable expires_in")?;
+    let value = authorization(&json).ok_or(TokenError::NoToken)?;
+    let life = life(&json).ok_or(TokenError::NoExpiry)?;
     Ok(CacheEntry {
         value,
         refresh_after: life.saturating_sub(REFRESH_AHEAD).max(life / 2),
@@ -155,13 +174,12 @@ fn read_reply(reply: &BufferedResponse) -> Result<CacheEntry<HeaderValue>, Strin
     })
 }
 
-/// The status and what the token service said, made short and safe for the log.
-fn describe_refusal(status: StatusCode, json: &Value) -> String {
+/// What the token service said, made short and safe for the log.
+fn reason_given(json: &Value) -> String {
     let error = json["error"].as_str().unwrap_or_default();
     let description = json["error_description"].as_str().unwrap_or_default();
     let said = format!("{error} {description}");
-    let said: String = said.chars().filter(|letter| !letter.is_control()).take(300).collect();
-    format!("{status} {said}").trim().to_owned()
+    said.chars().filter(|letter| !letter.is_control()).take(300).collect()
 }
 
 fn authorization(json: &Value) -> Option<HeaderValue> {
