@@ -67,7 +67,8 @@ pub async fn check_route(route: &Route, pools: &Arc<Pools>, report: &mut Report)
 pub async fn check_redis(redis: &Redis, report: &mut Report) {
     const FIX: &str = "check the url, password_file and ca_file under rate_limit.redis";
     let connecting = async {
-        RedisLimits::new(redis).connect().await.map_err(|cause| Problem::new(cause, FIX))?;
+        let connected = RedisLimits::new(redis).connect().await;
+        connected.map_err(|error| Problem::new(error.to_string(), FIX))?;
         Ok("the limiter's script runs in time".into())
     };
     report.passes("redis", connecting).await;

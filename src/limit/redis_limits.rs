@@ -15,7 +15,7 @@ use std::{
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use parking_lot::Mutex;
-use redis::{RedisResult, Script, Value, aio::MultiplexedConnection};
+use redis::{RedisError, RedisResult, Script, Value, aio::MultiplexedConnection};
 use tokio::time::{sleep, timeout};
 
 use super::redis_client::dial;
@@ -35,11 +35,6 @@ const HEARTBEAT: Duration = Duration::from_secs(15);
 /// Bucket names change this often, which also starts every shared bucket afresh.
 const KEY_PERIOD_SECONDS: u64 = 24 * 3600;
 
-const CLUSTER: &str =
-    "this is a node of a Redis Cluster, which is not supported; use a server with cluster mode off";
-const SENTINEL: &str = "this is a Redis Sentinel, which is not supported; use an address \
-                        that always leads to the primary";
-
 pub struct RedisLimits {
     pub settings: Redis,
     secret: hmac::Key,
@@ -56,6 +51,25 @@ pub struct Charge {
     /// The client or network whose bucket it is; `None` for the bucket of the whole route.
     pub client: Option<Client>,
     pub rate: Rate,
+}
+
+/// Why limits cannot be shared.
+#[derive(Debug, thiserror::Error)]
+pub enum RedisLimitsError {
+    #[error("no answer within {0:?}")]
+    Timeout(Duration),
+    #[error(
+        "this is a node of a Redis Cluster, which is not supported; \
+         use a server with cluster mode off"
+    )]
+    Cluster,
+    #[error(
+        "this is a Redis Sentinel, which is not supported; \
+         use an address that always leads to the primary"
+    )]
+    Sentinel,
+    #[error(transparent)]
+    Request(RedisError),
 }
 
 /// A bucket in Redis, and its limit.
@@ -117,7 +131,7 @@ impl RedisLimits {
     }
 
     /// Opens a connection, and puts it to use once it has proved to work.
-    pub async fn connect(&self) -> Result<(), String> {
+    pub async fn connect(&self) -> Result<(), RedisLimitsError> {
         let mut connection = within(CONNECT_TIMEOUT, dial(&self.settings)).await?;
         check_mode(&mut connection).await?;
         within(CONNECT_TIMEOUT, self.script.load_async(&mut connection)).await?;
@@ -190,7 +204,7 @@ impl RedisLimits {
 
     /// Stops using a connection that failed. Of all the requests that see it fail, only the first
     /// finds it still in place, and reports it.
-    fn give_up(self: &Arc<Self>, used: &Arc<MultiplexedConnection>, cause: &str) {
+    fn give_up(self: &Arc<Self>, used: &Arc<MultiplexedConnection>, cause: &RedisLimitsError) {
         let removed = self.connection.lock().take_if(|current| Arc::ptr_eq(current, used));
         if removed.is_some() {
             self.fall_back(cause);
@@ -198,9 +212,9 @@ impl RedisLimits {
     }
 
     /// Reports that Redis is left out, and starts trying to reach it again.
-    fn fall_back(self: &Arc<Self>, cause: &str) {
+    fn fall_back(self: &Arc<Self>, cause: &RedisLimitsError) {
         tracing::warn!(
-            cause,
+            cause = cause.to_string(),
             "Redis is slow or gone; each replica limits on its own until it is back"
         );
         METRICS.redis_up.get_or_create(&[]).set(0);
@@ -247,30 +261,30 @@ async fn reconnect(shared: Weak<RedisLimits>) {
 }
 
 /// Refuses a node of a cluster, and a sentinel.
-async fn check_mode(connection: &mut MultiplexedConnection) -> Result<(), String> {
+async fn check_mode(connection: &mut MultiplexedConnection) -> Result<(), RedisLimitsError> {
     // HELLO needs no permission. A server that lacks it is taken for a plain one.
     let command = redis::cmd("HELLO");
     let hello: HashMap<String, Value> =
         within(CONNECT_TIMEOUT, command.query_async(connection)).await.unwrap_or_default();
     match hello.get("mode") {
-        Some(Value::BulkString(mode)) if mode == b"cluster" => Err(CLUSTER.into()),
-        Some(Value::BulkString(mode)) if mode == b"sentinel" => Err(SENTINEL.into()),
+        Some(Value::BulkString(mode)) if mode == b"cluster" => Err(RedisLimitsError::Cluster),
+        Some(Value::BulkString(mode)) if mode == b"sentinel" => Err(RedisLimitsError::Sentinel),
         _ => Ok(()),
     }
 }
 
-/// Runs `work` with a time limit, and puts any failure into words for the operator.
+/// Runs `work` with a time limit.
 async fn within<T>(
     limit: Duration,
     work: impl Future<Output = RedisResult<T>>,
-) -> Result<T, String> {
+) -> Result<T, RedisLimitsError> {
     let Ok(result) = timeout(limit, work).await else {
-        return Err(format!("no answer within {limit:?}"));
+        return Err(RedisLimitsError::Timeout(limit));
     };
     match result {
         Ok(value) => Ok(value),
-        Err(error) if error.is_cluster_error() => Err(CLUSTER.into()),
-        Err(error) => Err(error.to_string()),
+        Err(error) if error.is_cluster_error() => Err(RedisLimitsError::Cluster),
+        Err(error) => Err(RedisLimitsError::Request(error)),
     }
 }
 
