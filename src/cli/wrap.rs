@@ -63,7 +63,8 @@ pub fn run(arguments: Arguments) -> Result<(), Error> {
     };
     let confinement =
         if arguments.allow_direct { Confinement::AllowDirect } else { Confinement::Confined };
-    let error = wrap::launch(&settings, confinement, &arguments.program, &arguments.arguments)?;
+    let error = wrap::launch(&settings, confinement, &arguments.program, &arguments.arguments)
+        .map_err(|error| format!("the proxy cannot start: {error}"))?;
     let program = arguments.program.display();
     let _ =
         writeln!(io::stderr(), "error: cannot run {program}: {error}; check the command after --");

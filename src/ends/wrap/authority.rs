@@ -17,7 +17,10 @@ use rustix::fs::{Access, access};
 use rustls::{ServerConfig, pki_types::PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
-use super::identities::{folder_in, state_folder};
+use super::{
+    companion_error::CompanionError,
+    identities::{folder_in, state_folder},
+};
 use crate::net::{CRYPTO, url::Host};
 
 pub struct Authority {
@@ -57,13 +60,13 @@ impl Authority {
 }
 
 impl CertificateFile {
-    pub fn write(authority: &Authority) -> io::Result<Self> {
+    pub fn write(authority: &Authority) -> Result<Self, CompanionError> {
         let mut random = [0; 8];
         aws_lc_rs::rand::fill(&mut random).map_err(io::Error::other)?;
         let name = format!("oblivious-relay-wrap-{}.pem", hex::encode(random));
         let path = std::path::absolute(private_folder().join(name))?;
         let unwritable =
-            |error| io::Error::other(format!("cannot write {}: {error}", path.display()));
+            |error| CompanionError::UnwritableCertificate { path: path.clone(), error };
         let created = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path);
         let mut file = created.map_err(unwritable)?;
         let written = Self { path: path.clone() };

@@ -28,6 +28,7 @@ use tokio::{
 
 use super::{
     authority::{Authority, CertificateFile},
+    companion_error::CompanionError,
     identities::Identities,
     program::Program,
     proxy::Proxy,
@@ -59,9 +60,8 @@ pub(super) struct Companion {
 }
 
 impl Companion {
-    pub fn start(settings: &Settings) -> Result<Self, String> {
-        let cannot_start = |error| format!("the proxy cannot start: {error}");
-        let socket = spawn_go_between().map_err(cannot_start)?;
+    pub fn start(settings: &Settings) -> Result<Self, CompanionError> {
+        let socket = spawn_go_between()?;
         let roots: Vec<String> = settings.extra_roots.iter().map(hex::encode).collect();
         let order = json!({
             "program": process::id(),
@@ -69,14 +69,12 @@ impl Companion {
             "proxy": settings.proxy,
             "roots": roots,
         });
-        writeln!(&socket, "{order}").map_err(cannot_start)?;
-        let reply = read_line(&socket).map_err(cannot_start)?;
+        writeln!(&socket, "{order}")?;
+        let reply = read_line(&socket)?;
         let port = reply["port"].as_u64().and_then(|port| port.try_into().ok());
         let (Some(port), Some(certificate)) = (port, reply["certificate"].as_str()) else {
-            return Err(format!(
-                "the proxy cannot start: {}",
-                reply["error"].as_str().unwrap_or("")
-            ));
+            let said = reply["error"].as_str().unwrap_or("").to_owned();
+            return Err(CompanionError::Reported { said });
         };
         Ok(Self { port, certificate: certificate.into(), socket })
     }
@@ -134,11 +132,11 @@ pub async fn run_companion() -> io::Result<()> {
     Ok(())
 }
 
-async fn serve_program(order: &Value, mut socket: &UnixStream) -> io::Result<()> {
+async fn serve_program(order: &Value, mut socket: &UnixStream) -> Result<(), CompanionError> {
     let program = order["program"].as_i64().and_then(|id| Pid::from_raw(id as i32));
-    let program = Program::watch(program.ok_or(io::ErrorKind::InvalidInput)?);
-    let verifiers = verifiers_in(order).ok_or(io::Error::other("its settings cannot be used"))?;
-    let authority = Authority::new().map_err(io::Error::other)?;
+    let program = Program::watch(program.ok_or(io::Error::from(io::ErrorKind::InvalidInput))?);
+    let verifiers = verifiers_in(order).ok_or(CompanionError::UnusableSettings)?;
+    let authority = Authority::new().map_err(CompanionError::NoAuthority)?;
     let certificate = CertificateFile::write(&authority)?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let port = listener.local_addr()?.port();
@@ -152,7 +150,7 @@ async fn serve_program(order: &Value, mut socket: &UnixStream) -> io::Result<()>
         return Ok(());
     }
     let mark = certificate.path.clone();
-    spawn_blocking(move || program.wait_for_end(&mark)).await??;
+    spawn_blocking(move || program.wait_for_end(&mark)).await.map_err(io::Error::from)??;
     proxy.stop().await;
     if !proxy.was_used() {
         tell("the program sent nothing through the proxy; it may ignore HTTPS_PROXY");

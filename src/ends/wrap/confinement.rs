@@ -5,7 +5,7 @@
 //! filter takes away the ways round Landlock: UDP, and with it DNS, every other protocol, TCP
 //! Fast Open, and io_uring. Neither needs a privilege, and all children inherit both.
 
-use std::{collections::BTreeMap, error::Error};
+use std::collections::BTreeMap;
 
 use landlock::{
     AccessNet, CompatLevel, Compatible, NetPort, Ruleset, RulesetAttr, RulesetCreatedAttr,
@@ -32,10 +32,19 @@ const DOMAIN: u8 = 0;
 const TYPE: u8 = 1;
 const PROTOCOL: u8 = 2;
 
-/// Confines the calling thread, and whatever it runs. An error says what the kernel lacks.
-pub fn confine(proxy_port: u16) -> Result<(), &'static str> {
-    limit_tcp(proxy_port).map_err(|_| "it has no Landlock for TCP, which came with Linux 6.7")?;
-    forbid_the_rest().map_err(|_| "it takes no seccomp filter, so UDP stays open")
+/// What the kernel lacks.
+#[derive(Debug, thiserror::Error)]
+pub enum ConfinementError {
+    #[error("it has no Landlock for TCP, which came with Linux 6.7")]
+    NoLandlock,
+    #[error("it takes no seccomp filter, so UDP stays open")]
+    NoSeccomp,
+}
+
+/// Confines the calling thread, and whatever it runs.
+pub fn confine(proxy_port: u16) -> Result<(), ConfinementError> {
+    limit_tcp(proxy_port).map_err(|_| ConfinementError::NoLandlock)?;
+    forbid_the_rest().map_err(|_| ConfinementError::NoSeccomp)
 }
 
 fn limit_tcp(proxy_port: u16) -> Result<(), RulesetError> {
@@ -53,7 +62,7 @@ fn limit_tcp(proxy_port: u16) -> Result<(), RulesetError> {
     Ok(())
 }
 
-fn forbid_the_rest() -> Result<(), Box<dyn Error>> {
+fn forbid_the_rest() -> Result<(), seccompiler::Error> {
     // A call is refused if any of its rules holds, or if it has none.
     let refused = BTreeMap::from([
         (SYS_socket, refused_sockets()?),
@@ -65,7 +74,7 @@ fn forbid_the_rest() -> Result<(), Box<dyn Error>> {
     let refusal = SeccompAction::Errno(EACCES as u32);
     let architecture = std::env::consts::ARCH.try_into()?;
     let filter = SeccompFilter::new(refused, SeccompAction::Allow, refusal, architecture)?;
-    Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+    seccompiler::apply_filter(&BpfProgram::try_from(filter)?)
 }
 
 /// Every socket that could leave this machine, save plain TCP.

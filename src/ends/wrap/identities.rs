@@ -25,6 +25,14 @@ pub struct Identities {
     folder: Option<PathBuf>,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum IdentitiesError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is damaged, or from a later release")]
+    Damaged,
+}
+
 impl Identities {
     pub fn of_user() -> Self {
         Self { folder: state_folder() }
@@ -67,7 +75,7 @@ pub fn folder_in(variable: &str) -> Option<PathBuf> {
     env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute())
 }
 
-fn write(folder: &Path, mint: &Url, identity: Option<Identity>) -> io::Result<()> {
+fn write(folder: &Path, mint: &Url, identity: Option<Identity>) -> Result<(), IdentitiesError> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
     // Another run may be adding another mint.
     let lock = File::open(folder)?;
@@ -79,14 +87,14 @@ fn write(folder: &Path, mint: &Url, identity: Option<Identity>) -> io::Result<()
         None => table.remove(&mint.without_last_slash()),
     };
     let file = json!({ "format": FORMAT, "identities": table });
-    write_atomically(&path, format!("{file:#}\n").as_bytes())
+    Ok(write_atomically(&path, format!("{file:#}\n").as_bytes())?)
 }
 
-fn read(path: &Path) -> io::Result<Table> {
+fn read(path: &Path) -> Result<Table, IdentitiesError> {
     match fs::read(path) {
-        Ok(json) => parse(&json).ok_or(io::Error::other("it is damaged, or from a later release")),
+        Ok(json) => parse(&json).ok_or(IdentitiesError::Damaged),
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Table::new()),
-        Err(error) => Err(error),
+        Err(error) => Err(error.into()),
     }
 }
 

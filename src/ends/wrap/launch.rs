@@ -14,6 +14,7 @@ use std::{
 
 use super::{
     companion::{Companion, Settings},
+    companion_error::CompanionError,
     confinement::confine,
     terminal::tell,
 };
@@ -38,7 +39,7 @@ pub fn launch(
     confinement: Confinement,
     program: &OsStr,
     arguments: &[OsString],
-) -> Result<io::Error, String> {
+) -> Result<io::Error, CompanionError> {
     if settings.proxy.is_none() {
         warn_of_unused_proxy();
     }

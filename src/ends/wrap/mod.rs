@@ -8,6 +8,7 @@
 mod authority;
 mod call;
 mod companion;
+mod companion_error;
 mod confinement;
 mod identities;
 mod launch;
