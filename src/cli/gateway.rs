@@ -22,7 +22,8 @@ use crate::{
     ends::{
         date,
         gateway::{
-            Holdings, KeyStyle, Limits, Mint, Server, Service, Settings, State, StateLock, Stop,
+            Holdings, KeyStyle, Limits, Mint, Server, Service, Settings, State, StateError,
+            StateLock, Stop,
             api_path::{self, Api},
         },
     },
@@ -193,5 +194,11 @@ impl Signals {
                 _ = self.hangup.recv() => tracing::info!("SIGHUP; there is nothing to reload"),
             }
         }
+    }
+}
+
+impl From<StateError> for Error {
+    fn from(error: StateError) -> Self {
+        Error::Runtime(error.to_string())
     }
 }

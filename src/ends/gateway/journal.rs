@@ -30,7 +30,7 @@ use parking_lot::Mutex;
 
 use super::{
     fingerprint::{Fingerprint, Mark},
-    state_file::{damaged, unwritable},
+    state_error::StateError,
 };
 use crate::{ends::date, private_file::write_atomically};
 
@@ -83,13 +83,13 @@ struct Log {
 }
 
 impl Journal {
-    pub fn open(folder: Option<&Path>) -> Result<Self, String> {
+    pub fn open(folder: Option<&Path>) -> Result<Self, StateError> {
         let memory = Memory { window: Generations::empty(), lasting: Generations::empty() };
         let mut journal =
             Self { memory: Mutex::new(memory), lock_file: None, folder: PathBuf::new() };
         if let Some(folder) = folder {
             journal.folder = folder.to_owned();
-            journal.load().map_err(|error| journal.explain(&error))?;
+            journal.load().map_err(|error| journal.state_error(error))?;
         }
         Ok(journal)
     }
@@ -105,15 +105,15 @@ impl Journal {
         fingerprint: Fingerprint,
         retention: Retention,
         now: Instant,
-    ) -> Result<Recorded, String> {
-        self.try_record(fingerprint, retention, now).map_err(|error| self.explain(&error))
+    ) -> Result<Recorded, StateError> {
+        self.try_record(fingerprint, retention, now).map_err(|error| self.state_error(error))
     }
 
     /// Finds out whether a request could be noted now, and notes none.
-    pub fn test(&self) -> Result<(), String> {
+    pub fn test(&self) -> Result<(), StateError> {
         let mut memory = self.memory.lock();
         let testing = || memory.window.test().and_then(|()| memory.lasting.test());
-        self.with_files_locked(testing).map_err(|error| self.explain(&error))
+        self.with_files_locked(testing).map_err(|error| self.state_error(error))
     }
 
     fn try_record(
@@ -155,10 +155,11 @@ impl Journal {
         result
     }
 
-    fn explain(&self, error: &io::Error) -> String {
-        match error.kind() {
-            ErrorKind::InvalidData => error.to_string(),
-            _ => unwritable(&self.folder.join("seen-*"), error),
+    /// A damaged file comes inside the I/O error. Any other is a failure to write.
+    fn state_error(&self, error: io::Error) -> StateError {
+        match error.downcast() {
+            Ok(damaged) => damaged,
+            Err(error) => StateError::Unwritable { path: self.folder.join("seen-*"), error },
         }
     }
 }
@@ -279,7 +280,8 @@ impl Log {
         let mut header = [0; HEADER.len()];
         if file.read_exact_at(&mut header, 0).is_err() || header != *HEADER {
             let if_deleted = "together with keys.json, so that no old request can be opened";
-            return Err(io::Error::new(ErrorKind::InvalidData, damaged(&path, if_deleted)));
+            let damaged = StateError::Damaged { path, if_deleted };
+            return Err(io::Error::new(ErrorKind::InvalidData, damaged));
         }
         Ok(Self { path, file: Arc::new(file), end: HEADER.len() as u64 })
     }
@@ -410,6 +412,7 @@ mod tests {
         let noted = Fingerprint { tag: *b"0123456789abcdef", ..numbered(0) };
         assert!(Journal::open(Some(folder.path())).unwrap().is_known_repeat(&noted));
         fs::write(&path, b"seen requests 2\n").unwrap();
-        assert!(Journal::open(Some(folder.path())).err().unwrap().contains("later release"));
+        let error = Journal::open(Some(folder.path())).err().unwrap();
+        assert!(error.to_string().contains("later release"));
     }
 }

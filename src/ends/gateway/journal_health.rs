@@ -5,7 +5,7 @@ use std::{
     time::Instant,
 };
 
-use super::refusal::Refusal;
+use super::{refusal::Refusal, state_error::StateError};
 use crate::telemetry::{
     health::{Blame, Health, Shape, Trouble},
     log::Throttle,
@@ -28,11 +28,11 @@ impl JournalHealth {
         self.writes.record_success();
     }
 
-    pub fn note_failure(&self, reason: &str) {
+    pub fn note_failure(&self, error: &StateError) {
         static WARNINGS: Throttle = Throttle::new();
         self.is_failing.store(true, Relaxed);
         if let Some(failures) = WARNINGS.admit() {
-            tracing::error!(reason, failures, "sealed requests are refused");
+            tracing::error!(reason = error.to_string(), failures, "sealed requests are refused");
         }
         let trouble = Trouble {
             cause: Refusal::JournalUnwritable.label(),

@@ -6,7 +6,10 @@ use arc_swap::ArcSwap;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
-use super::state_file::{StateFile, random_seed};
+use super::{
+    state_error::StateError,
+    state_file::{StateFile, random_seed},
+};
 use crate::ends::{
     date::{HOUR, Time},
     encapsulation::{PrivateKey, ResponseSealer},
@@ -53,11 +56,11 @@ struct Key {
 }
 
 impl Keys {
-    pub(super) fn open(file: StateFile, now: Time) -> Result<Self, String> {
+    pub(super) fn open(file: StateFile, now: Time) -> Result<Self, StateError> {
         let stored = file.read(parse, "to start with new keys")?.unwrap_or_default();
         let keys = Self { keys: ArcSwap::from_pointee(stored), file };
         match keys.rotate(now) {
-            Err(reason) if keys.keys.load().is_empty() => Err(reason),
+            Err(error) if keys.keys.load().is_empty() => Err(error),
             // The server tries again each second, and warns.
             _ => Ok(keys),
         }
@@ -65,7 +68,7 @@ impl Keys {
 
     /// Makes a key if one is due, and destroys those that are over. A key is used only once it is
     /// on disk.
-    pub fn rotate(&self, now: Time) -> Result<Rotation, String> {
+    pub fn rotate(&self, now: Time) -> Result<Rotation, StateError> {
         let old = self.keys.load();
         let mut keys = current(&old, ACCEPTED_AFTER, now);
         let is_due = keys.first().is_none_or(|newest| newest.is_due(now));
@@ -74,7 +77,7 @@ impl Keys {
         }
         if is_due {
             let id = keys.first().map_or(1, |newest| newest.id.wrapping_add(1));
-            keys.insert(0, Key::new(id, random_seed()?, now).ok_or("no key can be made")?);
+            keys.insert(0, Key::new(id, random_seed()?, now).ok_or(StateError::NoKey)?);
         }
         // A date in the future would keep the key that it replaced until then.
         for key in &mut keys {
@@ -199,14 +202,14 @@ mod tests {
             let keys = open(&folder, REPLACE_AFTER - 1);
             assert_eq!(keys.published(style, REPLACE_AFTER - 1), first);
 
-            assert_eq!(keys.rotate(REPLACE_AFTER), Ok(Rotation::NewKey));
+            assert_eq!(keys.rotate(REPLACE_AFTER).unwrap(), Rotation::NewKey);
             let listed = |now| key_configs::read(&keys.published(style, now)).unwrap().len();
             let overlap = if style == KeyStyle::Rfc { 2 } else { 1 };
             assert_eq!([listed(REPLACE_AFTER), listed(REPLACE_AFTER + LISTED_AFTER)], [overlap, 1]);
             for (age, is_accepted) in
                 [(LISTED_AFTER + 2 * CACHE_FOR, true), (ACCEPTED_AFTER, false)]
             {
-                assert_eq!(keys.rotate(REPLACE_AFTER + age), Ok(Rotation::SameKey));
+                assert_eq!(keys.rotate(REPLACE_AFTER + age).unwrap(), Rotation::SameKey);
                 assert_eq!(accepts(&keys, &first), is_accepted);
             }
             assert!(accepts(&keys, &keys.published(style, REPLACE_AFTER)));
@@ -225,7 +228,7 @@ mod tests {
         let keys = open(&folder, 1);
         assert_eq!(keys.newest_created(), 1);
         assert!(accepts(&keys, &before) && accepts(&keys, &misdated));
-        assert_eq!(keys.rotate(1 + ACCEPTED_AFTER), Ok(Rotation::SameKey));
+        assert_eq!(keys.rotate(1 + ACCEPTED_AFTER).unwrap(), Rotation::SameKey);
         assert!(!accepts(&keys, &before) && !accepts(&keys, &misdated));
     }
 

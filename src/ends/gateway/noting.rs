@@ -25,8 +25,8 @@ pub async fn record(
             Ok(())
         }
         Ok(Ok(Recorded::Repeat)) => Err(Refusal::Replayed),
-        Ok(Err(reason)) => {
-            service.metrics.journal.note_failure(&reason);
+        Ok(Err(error)) => {
+            service.metrics.journal.note_failure(&error);
             Err(Refusal::JournalUnwritable)
         }
         Err(_) => Err(Refusal::JournalUnwritable),
@@ -39,6 +39,6 @@ pub fn test(service: &Service) {
     match service.state.journal.test() {
         Ok(()) if health.is_failing() => health.note_success(),
         Ok(()) => {}
-        Err(reason) => health.note_failure(&reason),
+        Err(error) => health.note_failure(&error),
     }
 }

@@ -7,7 +7,7 @@
 
 use parking_lot::Mutex;
 
-use super::state_file::StateFile;
+use super::{state_error::StateError, state_file::StateFile};
 
 const MAX_LENGTH: usize = 256;
 
@@ -19,7 +19,7 @@ pub struct OwnPath {
 }
 
 impl OwnPath {
-    pub(super) fn open(file: StateFile) -> Result<Self, String> {
+    pub(super) fn open(file: StateFile) -> Result<Self, StateError> {
         let parse = |bytes: &[u8]| {
             Some(str::from_utf8(bytes).ok()?.trim().trim_end_matches('/').to_owned())
         };
@@ -36,7 +36,8 @@ impl OwnPath {
             return;
         }
         *learned = Some(path.to_owned());
-        if let Err(reason) = self.file.write(&format!("{path}\n")) {
+        if let Err(error) = self.file.write(&format!("{path}\n")) {
+            let reason = error.to_string();
             tracing::warn!(reason, "the mint's path will be learned again after a restart");
         }
     }

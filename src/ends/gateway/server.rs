@@ -233,9 +233,9 @@ impl Server {
             match self.service.state.keys.rotate(date::now()) {
                 Ok(Rotation::NewKey) => tracing::info!("a new key is in use"),
                 Ok(Rotation::SameKey) => {}
-                Err(reason) => {
+                Err(error) => {
                     if warnings.admit().is_some() {
-                        tracing::warn!(reason, "the old key stays in use");
+                        tracing::warn!(reason = error.to_string(), "the old key stays in use");
                     }
                 }
             }

@@ -15,7 +15,8 @@ use super::{
     journal::Journal,
     keys::Keys,
     own_path::OwnPath,
-    state_file::{StateFile, random_seed, unusable},
+    state_error::StateError,
+    state_file::{StateFile, random_seed},
 };
 use crate::{
     ends::{
@@ -45,7 +46,7 @@ pub struct StateLock {
 
 impl State {
     /// Opens the state in `folder`, whose lock the caller holds, or makes one in memory.
-    pub fn open(folder: Option<&Path>, now: Time) -> Result<Self, String> {
+    pub fn open(folder: Option<&Path>, now: Time) -> Result<Self, StateError> {
         let file = |name| StateFile::at(folder.map(|folder| folder.join(name)));
         Ok(Self {
             keys: Keys::open(file("keys.json"), now)?,
@@ -62,9 +63,10 @@ impl State {
 
 impl StateLock {
     /// Makes `folder` if need be, and locks it.
-    pub async fn take(folder: &Path, descriptors: &mut Descriptors) -> Result<Self, String> {
-        let opened = open_folder(folder, descriptors);
-        let lock = Self { folder: opened.map_err(|error| unusable(folder, &error))? };
+    pub async fn take(folder: &Path, descriptors: &mut Descriptors) -> Result<Self, StateError> {
+        let opened = open_folder(folder, descriptors)
+            .map_err(|error| StateError::Unusable { path: folder.to_owned(), error })?;
+        let lock = Self { folder: opened };
         // A gateway that is stopping holds the lock for a moment whenever it looks for us.
         for _ in 0..LOCK_ATTEMPTS {
             if lock.folder.try_lock().is_ok() {
@@ -72,10 +74,7 @@ impl StateLock {
             }
             sleep(LOCK_POLL).await;
         }
-        Err(format!(
-            "another gateway is using {}; stop it, or give each a --state-dir of its own",
-            folder.display()
-        ))
+        Err(StateError::Locked { folder: folder.to_owned() })
     }
 
     /// Lets go of the lock, and returns once another gateway has taken it.
@@ -99,14 +98,14 @@ fn open_folder(folder: &Path, descriptors: &mut Descriptors) -> io::Result<File>
     Ok(descriptors.take_or_open(name, || Ok(File::open(folder)?.into()))?.into())
 }
 
-fn open_identity(file: &StateFile) -> Result<SigningKey, String> {
+fn open_identity(file: &StateFile) -> Result<SigningKey, StateError> {
     let if_deleted = "to start with a new identity, which every wallet must verify again";
     if let Some(key) = file.read(parse_identity, if_deleted)? {
         return Ok(key);
     }
     let seed = random_seed()?;
     file.write(&json!({ "format": IDENTITY_FORMAT, "seed": hex::encode(seed) }).to_string())?;
-    Ok(SigningKey::from_seed(&seed).ok_or("no identity can be made")?)
+    SigningKey::from_seed(&seed).ok_or(StateError::NoIdentity)
 }
 
 fn parse_identity(json: &[u8]) -> Option<SigningKey> {
@@ -133,7 +132,7 @@ mod tests {
         assert_eq!(identity.to_string(), vector["entry"]["identity"]);
 
         fs::write(&path, "{").unwrap();
-        let error = State::open(Some(folder.path()), 0).err().unwrap();
+        let error = State::open(Some(folder.path()), 0).err().unwrap().to_string();
         assert!(error.contains("identity.json is damaged"), "{error}");
         assert_eq!(fs::read(&path).unwrap(), b"{");
     }

@@ -1,11 +1,8 @@
-//! The files in the state folder, and what the operator is told when one cannot be used.
+//! The files in the state folder.
 
-use std::{
-    fs,
-    io::{self, ErrorKind},
-    path::{Path, PathBuf},
-};
+use std::{fs, io::ErrorKind, path::PathBuf};
 
+use super::state_error::StateError;
 use crate::private_file::write_atomically;
 
 /// One small file in the state folder. In the demo there is no folder, and nothing is kept.
@@ -23,38 +20,28 @@ impl StateFile {
     pub fn read<T>(
         &self,
         parse: impl FnOnce(&[u8]) -> Option<T>,
-        if_deleted: &str,
-    ) -> Result<Option<T>, String> {
+        if_deleted: &'static str,
+    ) -> Result<Option<T>, StateError> {
         let Some(path) = &self.path else { return Ok(None) };
         match fs::read(path) {
-            Ok(bytes) => parse(&bytes).map(Some).ok_or_else(|| damaged(path, if_deleted)),
+            Ok(bytes) => match parse(&bytes) {
+                Some(parsed) => Ok(Some(parsed)),
+                None => Err(StateError::Damaged { path: path.clone(), if_deleted }),
+            },
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(unusable(path, &error)),
+            Err(error) => Err(StateError::Unusable { path: path.clone(), error }),
         }
     }
 
-    pub fn write(&self, contents: &str) -> Result<(), String> {
+    pub fn write(&self, contents: &str) -> Result<(), StateError> {
         let Some(path) = &self.path else { return Ok(()) };
-        write_atomically(path, contents.as_bytes()).map_err(|error| unwritable(path, &error))
+        write_atomically(path, contents.as_bytes())
+            .map_err(|error| StateError::Unwritable { path: path.clone(), error })
     }
 }
 
-pub fn random_seed() -> Result<[u8; 32], &'static str> {
+pub fn random_seed() -> Result<[u8; 32], StateError> {
     let mut seed = [0; 32];
-    aws_lc_rs::rand::fill(&mut seed).map_err(|_| "the system gives no randomness")?;
+    aws_lc_rs::rand::fill(&mut seed).map_err(|_| StateError::NoRandomness)?;
     Ok(seed)
-}
-
-pub fn damaged(path: &Path, if_deleted: &str) -> String {
-    let path = path.display();
-    format!("{path} is damaged, or from a later release; restore it, or delete it {if_deleted}")
-}
-
-pub fn unwritable(path: &Path, error: &io::Error) -> String {
-    format!("cannot write {}: {error}; check the disk and the folder's owner", path.display())
-}
-
-pub fn unusable(path: &Path, error: &io::Error) -> String {
-    let path = path.display();
-    format!("cannot use {path}: {error}; set --state-dir to a folder that this user may write")
 }
