@@ -7,4 +7,5 @@ mod order;
 mod renewer;
 mod schedule;
 
+pub use cache::CacheError;
 pub use renewer::Renewer;

@@ -28,7 +28,7 @@ use crate::{
         },
     },
     net::{address::is_public, url::Url},
-    server::{self, Descriptors, Role, Upgrades},
+    server::{self, Descriptors, Role, StartError, Upgrades},
     telemetry::log,
 };
 
@@ -155,7 +155,7 @@ async fn bind(
     descriptors: &mut Descriptors,
     role: Role,
     address: SocketAddr,
-) -> Result<TcpListener, String> {
+) -> Result<TcpListener, StartError> {
     for _ in 0..BIND_ATTEMPTS {
         if let Ok(listener) = server::take_or_bind_plain(descriptors, role, address) {
             return Ok(listener);
@@ -171,7 +171,7 @@ struct Signals {
 }
 
 impl Signals {
-    fn listen() -> Result<Self, String> {
+    fn listen() -> Result<Self, StartError> {
         Ok(Self {
             stop: server::StopSignals::listen()?,
             hangup: server::listen_for(SignalKind::hangup())?,

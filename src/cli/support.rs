@@ -5,7 +5,10 @@ use std::{
     io::{Write, stdout},
 };
 
-use crate::{config::Mistakes, server};
+use crate::{
+    config::Mistakes,
+    server::{self, StartError},
+};
 
 /// Why a command failed, which decides its exit status.
 pub enum Error {
@@ -37,6 +40,12 @@ pub fn say(text: impl Display) {
 impl From<String> for Error {
     fn from(message: String) -> Self {
         Error::Runtime(message)
+    }
+}
+
+impl From<StartError> for Error {
+    fn from(error: StartError) -> Self {
+        Error::Runtime(error.to_string())
     }
 }
 

@@ -73,7 +73,7 @@ pub struct Listener {
     pub tls: Option<ListenerTls>,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum ListenAddress {
     Tcp(SocketAddr),
     Unix { path: PathBuf, mode: Option<u32> },

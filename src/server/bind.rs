@@ -1,4 +1,4 @@
-//! Binding sockets or taking over those of others, and telling the operator why that failed.
+//! Binding sockets or taking over those of others.
 
 use std::{
     fs,
@@ -14,7 +14,10 @@ use std::{
 use socket2::{Domain, Type};
 use tokio::net::{TcpListener, UnixListener};
 
-use super::hand_over::{ACTIVATED, Descriptors};
+use super::{
+    hand_over::{ACTIVATED, Descriptors},
+    start_error::{BindError, StartError},
+};
 use crate::{config::ListenAddress, net::socket::limit_unsent};
 
 /// The most connections that may wait in a TCP listener's accept queue.
@@ -37,7 +40,7 @@ pub enum Role {
 
 /// Binds a port that no successor will take over.
 #[cfg(feature = "ends")]
-pub fn bind_plain(address: SocketAddr) -> Result<TcpListener, String> {
+pub fn bind_plain(address: SocketAddr) -> Result<TcpListener, StartError> {
     take_or_bind_plain(&mut Descriptors::default(), Role::Listener, address)
 }
 
@@ -46,9 +49,9 @@ pub fn take_or_bind_plain(
     descriptors: &mut Descriptors,
     role: Role,
     address: SocketAddr,
-) -> Result<TcpListener, String> {
+) -> Result<TcpListener, StartError> {
     take_or_bind_tcp(descriptors, role, address, Ipv6Mode::DualStack)
-        .map_err(|error| explain(&ListenAddress::Tcp(address), &error, descriptors))
+        .map_err(|error| bind_error(ListenAddress::Tcp(address), error, descriptors))
 }
 
 pub fn take_or_bind_tcp(
@@ -144,29 +147,17 @@ fn is_stale_socket(path: &Path) -> bool {
     connected.is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
 }
 
-/// The message for a failure to bind, with what to do about it.
-pub fn explain(address: &ListenAddress, error: &io::Error, descriptors: &Descriptors) -> String {
-    let is_https_port = matches!(address, ListenAddress::Tcp(address) if address.port() == 443);
-    let left_over = descriptors.activated.complaint();
-    let fix = match error.kind() {
-        ErrorKind::AddrInUse if let Some(complaint) = &left_over => complaint,
-        ErrorKind::AddrInUse if descriptors.has_predecessor() => {
-            "stop the program that has it, or, if the running process has this port under \
-             other settings, restart that instead of upgrading it"
-        }
-        ErrorKind::AddrInUse if is_https_port => {
-            "stop the program that has it, or, to keep a web server there, follow the manual's \
-             page \"Sharing a server\" (docs/sharing.md)"
-        }
-        ErrorKind::AddrInUse => "stop the program that has it, or choose another address",
-        ErrorKind::PermissionDenied => {
-            "a socket needs a writable folder, and a port under 1024 needs \
-             `sudo setcap cap_net_bind_service=+ep \"$(command -v oblivious-relay)\"`"
-        }
-        ErrorKind::AddrNotAvailable => "use an address of this machine, or [::] for all",
-        _ => "check the address",
-    };
-    format!("cannot listen on {address}: {error}; {fix}")
+pub fn bind_error(
+    address: ListenAddress,
+    error: io::Error,
+    descriptors: &Descriptors,
+) -> StartError {
+    StartError::Bind(BindError {
+        address,
+        error,
+        unclaimed: descriptors.activated.unclaimed(),
+        has_predecessor: descriptors.has_predecessor(),
+    })
 }
 
 #[cfg(test)]
@@ -181,7 +172,7 @@ mod tests {
             (443, ErrorKind::PermissionDenied, false),
         ] {
             let address = ListenAddress::Tcp((Ipv4Addr::LOCALHOST, port).into());
-            let message = explain(&address, &kind.into(), &Descriptors::default());
+            let message = bind_error(address, kind.into(), &Descriptors::default()).to_string();
             assert_eq!(message.contains("(docs/sharing.md)"), leads_there, "{message}");
         }
     }

@@ -31,6 +31,7 @@ use super::{
     monitored::MonitoredRelay,
     reload::Reloader,
     signals::{StopSignals, listen_for},
+    start_error::StartError,
     state::{SUCCESSORS_WARM_UP_TIME, WARM_UP_TIME},
 };
 use crate::{
@@ -54,16 +55,16 @@ pub struct Running {
     descriptors: Descriptors,
 }
 
-pub fn runtime(workers: usize) -> Result<Runtime, String> {
+pub fn runtime(workers: usize) -> Result<Runtime, StartError> {
     Builder::new_multi_thread()
         .worker_threads(workers)
         .enable_all()
         .build()
-        .map_err(|error| format!("cannot start threads: {error}"))
+        .map_err(StartError::Workers)
 }
 
 impl Running {
-    pub async fn start(config: Config, file: Option<ConfigFile>) -> Result<Self, String> {
+    pub async fn start(config: Config, file: Option<ConfigFile>) -> Result<Self, StartError> {
         let mut stop_signals = StopSignals::listen()?;
         let hangups = listen_for(SignalKind::hangup())?;
         configure_process();
@@ -85,7 +86,7 @@ impl Running {
             if descriptors.has_predecessor() { SUCCESSORS_WARM_UP_TIME } else { WARM_UP_TIME };
         let active = ActiveConfig::warmed_up(config.server.clone(), relay, warm_up_time).await;
         capacity::start_monitor(capacity.clone(), pools.clone(), config.server.workers)
-            .map_err(|error| format!("cannot start a thread: {error}"))?;
+            .map_err(StartError::Monitor)?;
         let server = Arc::new(Server::new(active, pools, buckets, capacity));
         server.fit_buckets();
         descriptors.announce_ready(stop_signals.next()).await?;

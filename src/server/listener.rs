@@ -20,11 +20,12 @@ use tokio_rustls::TlsAcceptor;
 use super::{
     Server,
     bind::{
-        Ipv6Mode, MAX_BACKLOG, Role, explain, take_activated_unix, take_or_bind_tcp,
+        Ipv6Mode, MAX_BACKLOG, Role, bind_error, take_activated_unix, take_or_bind_tcp,
         take_or_bind_unix,
     },
     connection::{self, Acceptor},
     hand_over::Descriptors,
+    start_error::StartError,
     tls,
 };
 use crate::{
@@ -62,11 +63,11 @@ impl Listener {
     pub fn bind_all(
         all: &[config::Listener],
         descriptors: &mut Descriptors,
-    ) -> Result<Vec<Self>, String> {
+    ) -> Result<Vec<Self>, StartError> {
         let mut listeners = Vec::new();
         for settings in all {
             let mut listener = Self::bind(settings, all, descriptors)
-                .map_err(|error| explain(&settings.address, &error, descriptors))?;
+                .map_err(|error| bind_error(settings.address.clone(), error, descriptors))?;
             if let Some(tls) = &settings.tls {
                 listener.set_up_tls(tls, &listeners)?;
             }
@@ -108,7 +109,7 @@ impl Listener {
         })
     }
 
-    fn set_up_tls(&mut self, settings: &ListenerTls, earlier: &[Self]) -> Result<(), String> {
+    fn set_up_tls(&mut self, settings: &ListenerTls, earlier: &[Self]) -> Result<(), StartError> {
         let certificates = match settings {
             ListenerTls::Files(identity) => {
                 let certificates = Certificates::new(format!("listener {}", self.address));
@@ -117,7 +118,7 @@ impl Listener {
             }
             ListenerTls::Acme(acme) => self.acme_certificates(acme, earlier)?,
         };
-        self.tls = Some(tls::acceptor(&certificates).map_err(|error| error.to_string())?);
+        self.tls = Some(tls::acceptor(&certificates)?);
         self.certificates = Some(certificates);
         Ok(())
     }
@@ -128,12 +129,12 @@ impl Listener {
         &mut self,
         acme: &config::Acme,
         earlier: &[Self],
-    ) -> Result<Arc<Certificates>, String> {
+    ) -> Result<Arc<Certificates>, StartError> {
         let mut renewers = earlier.iter().filter_map(|listener| listener.renewer.as_ref());
         if let Some(shared) = renewers.find(|renewer| renewer.settings == *acme) {
             return Ok(shared.certificates.clone());
         }
-        let renewer = Renewer::open(acme).map_err(|error| error.to_string())?;
+        let renewer = Renewer::open(acme)?;
         let certificates = renewer.certificates.clone();
         self.renewer = Some(renewer);
         Ok(certificates)

@@ -19,6 +19,7 @@ mod monitored;
 mod reload;
 mod request;
 mod signals;
+mod start_error;
 mod state;
 mod tls;
 mod wake_flag;
@@ -26,6 +27,7 @@ mod wake_flag;
 pub use hand_over::{Upgrades, detach};
 pub use lifecycle::{Running, runtime};
 pub use reload::ConfigFile;
+pub use start_error::StartError;
 use state::{ActiveConfig, Server};
 #[cfg(feature = "ends")]
 pub use {

@@ -2,6 +2,8 @@
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::start_error::StartError;
+
 /// The signals that begin a drain. SIGQUIT is how nginx's users ask for one.
 pub struct StopSignals {
     terminate: Signal,
@@ -10,7 +12,7 @@ pub struct StopSignals {
 }
 
 impl StopSignals {
-    pub fn listen() -> Result<Self, String> {
+    pub fn listen() -> Result<Self, StartError> {
         // nginx's users send this after rotating logs, and by default it would end the process.
         // The handler stays when its stream is dropped.
         drop(listen_for(SignalKind::user_defined1())?);
@@ -30,6 +32,6 @@ impl StopSignals {
     }
 }
 
-pub fn listen_for(kind: SignalKind) -> Result<Signal, String> {
-    signal(kind).map_err(|error| format!("cannot handle signals: {error}"))
+pub fn listen_for(kind: SignalKind) -> Result<Signal, StartError> {
+    signal(kind).map_err(StartError::Signals)
 }

@@ -12,21 +12,21 @@ use std::{
 use listenfd::ListenFd;
 use socket2::Socket;
 
-use crate::config::ListenAddress;
+use crate::{
+    config::ListenAddress,
+    server::start_error::{StartError, UnclaimedSocket},
+};
 
 /// The passed sockets that no listener has taken yet.
 #[derive(Default)]
 pub struct Activated(Vec<(ListenAddress, Socket)>);
 
 impl Activated {
-    pub fn from_environment() -> Result<Self, String> {
+    pub fn from_environment() -> Result<Self, StartError> {
         let mut passed = ListenFd::from_env();
         let mut sockets = Vec::new();
         for index in 0..passed.len() {
-            sockets.push(take_listener(&mut passed, index).ok_or(
-                "LISTEN_FDS passes something other than a listening TCP socket or Unix socket \
-                 file; in the socket unit, use only ListenStream=, and leave Accept= off",
-            )?);
+            sockets.push(take_listener(&mut passed, index).ok_or(StartError::PassedNoListener)?);
         }
         Ok(Self(sockets))
     }
@@ -54,13 +54,10 @@ impl Activated {
         Some(socket.into())
     }
 
-    /// What to tell the operator if a socket is left over, where clients would wait for ever.
-    pub fn complaint(&self) -> Option<String> {
+    /// A socket that is left over, where clients would wait for ever.
+    pub fn unclaimed(&self) -> Option<UnclaimedSocket> {
         let (address, _) = self.0.first()?;
-        Some(format!(
-            "the socket {address} was passed to this process, but no listener has that address; \
-             write the same one in the socket unit and in `listen` or --listen"
-        ))
+        Some(UnclaimedSocket { address: address.clone() })
     }
 }
 

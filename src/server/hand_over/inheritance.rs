@@ -18,6 +18,7 @@ use super::{
     activation::Activated,
     channel::{self, GO_AHEAD, Named, READY},
 };
+use crate::server::start_error::StartError;
 
 /// Starts the name of a Unix socket that came by activation. Its file is the service manager's.
 pub const ACTIVATED: &str = "activated ";
@@ -36,16 +37,12 @@ pub struct Descriptors {
 
 impl Descriptors {
     /// Receives the predecessor's descriptors, or else those of socket activation.
-    pub fn inherit() -> Result<Self, String> {
+    pub fn inherit() -> Result<Self, StartError> {
         if env::var_os(SUCCESSOR_VARIABLE).is_none() {
             return Ok(Self { activated: Activated::from_environment()?, ..Self::default() });
         }
-        Self::receive().map_err(|error| {
-            format!(
-                "cannot take the listeners of a running process: {error}; \
-                 leave {SUCCESSOR_VARIABLE} unset, since only an upgrade may set it"
-            )
-        })
+        Self::receive()
+            .map_err(|error| StartError::NothingInherited { variable: SUCCESSOR_VARIABLE, error })
     }
 
     fn receive() -> io::Result<Self> {
@@ -87,19 +84,19 @@ impl Descriptors {
     ///
     /// A successor for which `stop_signal` has come does not take over, since it would then stop
     /// with nobody left to serve.
-    pub async fn announce_ready(&mut self, stop_signal: impl Future) -> Result<(), String> {
-        if let Some(complaint) = self.activated.complaint() {
-            return Err(complaint);
+    pub async fn announce_ready(&mut self, stop_signal: impl Future) -> Result<(), StartError> {
+        if let Some(unclaimed) = self.activated.unclaimed() {
+            return Err(unclaimed.into());
         }
         let Some(predecessor) = self.predecessor.take() else {
             let _ = sd_notify::notify(&[NotifyState::Ready]);
             return Ok(());
         };
         if stop_signal.now_or_never().is_some() {
-            return Err("this process was told to stop, so it does not take over".into());
+            return Err(StartError::ToldToStop);
         }
         if !matches!(ask_to_go_ahead(predecessor).await, Ok(GO_AHEAD)) {
-            return Err("the process that was to be replaced has stopped, so this one does".into());
+            return Err(StartError::PredecessorStopped);
         }
         for unwanted in self.inherited.drain(..) {
             if !unwanted.name.starts_with(ACTIVATED) {

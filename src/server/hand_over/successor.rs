@@ -27,7 +27,7 @@ use super::{
     Descriptors, SUCCESSOR_VARIABLE,
     channel::{self, GO_AHEAD, READY},
 };
-use crate::server::signals::listen_for;
+use crate::server::{signals::listen_for, start_error::StartError};
 
 /// How long a process stays, at least, after it has handed over. That lets it answer the probes
 /// that its admin port had just accepted.
@@ -49,6 +49,21 @@ pub enum Attempt {
     Failed,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum UpgradeError {
+    #[error(
+        "this is process 1, whose exit would end its container and the new process too; \
+         replace the container instead"
+    )]
+    ProcessOne,
+    #[error("cannot start {binary}: {error}")]
+    CannotStart { binary: PathBuf, error: io::Error },
+    #[error("the new process ended before it was ready; its error is in the log")]
+    EndedEarly,
+    #[error("the new process was not ready in {START_TIME:?}, and was killed")]
+    Timeout,
+}
+
 struct Successor {
     /// Set for as long as dropping this is to kill the process.
     to_kill: Option<Pid>,
@@ -57,7 +72,7 @@ struct Successor {
 }
 
 impl Upgrades {
-    pub fn listen() -> Result<Self, String> {
+    pub fn listen() -> Result<Self, StartError> {
         let signals = listen_for(SignalKind::user_defined2())?;
         Ok(Self { signals, binary: started_as().unwrap_or_default(), failures: 0 })
     }
@@ -72,11 +87,12 @@ impl Upgrades {
             result = timeout(START_TIME, hand_over(&self.binary, descriptors)) => result,
             never = refuse_more(&mut self.signals) => match never {},
         };
-        let reason = match result {
+        let error = match result {
             Ok(Ok(())) => return Attempt::HandedOver,
-            Ok(Err(reason)) => reason,
-            Err(_) => format!("the new process was not ready in {START_TIME:?}, and was killed"),
+            Ok(Err(error)) => error,
+            Err(_) => UpgradeError::Timeout,
         };
+        let reason = error.to_string();
         tracing::error!(reason, "the upgrade failed; this process keeps serving");
         // With the count, each failure changes the status, which deploy/systemd/upgrade watches.
         self.failures += 1;
@@ -120,11 +136,9 @@ async fn refuse_more(signals: &mut Signal) -> Infallible {
     }
 }
 
-async fn hand_over(binary: &Path, descriptors: &Descriptors) -> Result<(), String> {
+async fn hand_over(binary: &Path, descriptors: &Descriptors) -> Result<(), UpgradeError> {
     if process::id() == 1 {
-        return Err("this is process 1, whose exit would end its container and the new process \
-                    too; replace the container instead"
-            .into());
+        return Err(UpgradeError::ProcessOne);
     }
     if is_running(binary) {
         tracing::warn!(
@@ -135,12 +149,12 @@ async fn hand_over(binary: &Path, descriptors: &Descriptors) -> Result<(), Strin
     }
     let mut successor = Successor::start(binary, descriptors)
         .await
-        .map_err(|error| format!("cannot start {}: {error}", binary.display()))?;
+        .map_err(|error| UpgradeError::CannotStart { binary: binary.to_owned(), error })?;
     let pid = successor.pid;
     tracing::info!(binary = %binary.display(), pid, "starting a successor");
 
     if successor.let_go_ahead().await.is_err() {
-        return Err("the new process ended before it was ready; its error is in the log".into());
+        return Err(UpgradeError::EndedEarly);
     }
     // systemd believes only the main process, so the successor cannot say this itself.
     let states = [NotifyState::MainPid(pid), NotifyState::Ready, NotifyState::Status("")];
