@@ -124,7 +124,7 @@ impl RedisLimits {
             Ok(Verdict::Allowed) => Ok(()),
             Ok(Verdict::Refused(failure)) => Err(failure),
             Err(cause) => {
-                self.give_up(&used, &cause);
+                self.drop_connection(&used, &cause);
                 Ok(())
             }
         }
@@ -204,7 +204,11 @@ impl RedisLimits {
 
     /// Stops using a connection that failed. Of all the requests that see it fail, only the first
     /// finds it still in place, and reports it.
-    fn give_up(self: &Arc<Self>, used: &Arc<MultiplexedConnection>, cause: &RedisLimitsError) {
+    fn drop_connection(
+        self: &Arc<Self>,
+        used: &Arc<MultiplexedConnection>,
+        cause: &RedisLimitsError,
+    ) {
         let removed = self.connection.lock().take_if(|current| Arc::ptr_eq(current, used));
         if removed.is_some() {
             self.fall_back(cause);
@@ -244,7 +248,7 @@ async fn keep_alive(shared: Weak<RedisLimits>) {
         let probe = [Bucket::probe()];
         let beat = shared.take_or_redial(&mut used, &probe);
         if let Err(cause) = within(CONNECT_TIMEOUT, beat).await {
-            shared.give_up(&used, &cause);
+            shared.drop_connection(&used, &cause);
         }
     }
 }
