@@ -1,5 +1,5 @@
 # For a mint's operator: a Nutshell mint with the gateway beside it. Whoever runs this must not also
-# run the relay. docs/cashu.md has the lines for the mint's TLS proxy.
+# run the relay. docs/mint-operators.md has the lines for the mint's TLS proxy.
 #   export MINT_SETTINGS=/srv/mint/.env MINT_DATA=/srv/mint/data
 #   docker compose -f deploy/compose-gateway.yaml up -d
 #

@@ -1,4 +1,4 @@
-# A community's relay for three Cashu mints. docs/cashu.md walks through it.
+# A community's relay for three Cashu mints. docs/mint-operators.md walks through it.
 listen:
   - address: "[::]:443"
     tls:

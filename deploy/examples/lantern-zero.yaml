@@ -1,5 +1,5 @@
 # A relay for any public gateway that opts in to Lantern Zero. This was tested only against a local
-# stand-in. docs/wallets.md has the details.
+# stand-in. docs/discovery.md has the details.
 listen:
   - address: "[::]:443"
     tls:

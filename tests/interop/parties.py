@@ -1,4 +1,4 @@
-"""The three parties of docs/cashu.md, with the wallet in a network of its own."""
+"""A mint, a relay and a wallet's user, with the wallet in a network of its own."""
 
 import contextlib
 import os
@@ -15,12 +15,12 @@ RELAY = "https://localhost:8643"
 MINTS = {"nginx": "https://localhost:8450", "caddy": "https://localhost:8451"}
 # The ohttp-gateway crate is behind this one.
 OTHER_MINT = "https://localhost:8445"
+GUIDE = scene.HERE.parents[1] / "docs" / "mint-operators.md"
 
 
-def recipe(language: str, checkout: Path = scene.HERE.parents[1]) -> list[str]:
+def recipe(language: str, guide: Path = GUIDE) -> list[str]:
     """The guide's blocks of lines for a front. The first is all that a mint needs."""
-    guide = (checkout / "docs" / "cashu.md").read_text()
-    return re.findall(rf"```{language}\n(.*?)```", guide, re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", guide.read_text(), re.DOTALL)
 
 
 def mint_front(

@@ -62,7 +62,7 @@ class Released(unittest.TestCase):
 
         # The released programs come first, so the new ones open what those stored.
         lasting = new_home()
-        lines = parties.recipe("nginx", RELEASED / "source")
+        lines = parties.recipe("nginx", RELEASED / "source/docs/cashu.md")
         with parties.mint_front("nginx", OWN_GATEWAY, lines):
             for at_mint, between in itertools.product(BINARIES, repeat=2):
                 with gateway(at_mint, lasting), relay(between):
