@@ -1,4 +1,4 @@
-# A community's relay for three Cashu mints. docs/mint-operators.md walks through it.
+# A community's relay for three Cashu mints. docs/community-relay.md sets one up.
 listen:
   - address: "[::]:443"
     tls:

@@ -1,7 +1,7 @@
 # The relay does not start until this file has a route. Remove the # before the settings below,
 # put in your own names, and run `sudo systemctl enable --now oblivious-relay`.
 # `acme` gets a certificate from Let's Encrypt, and accepts its terms.
-# In /usr/share/doc/oblivious-relay/docs, deployment.md shows how to rehearse that first,
+# In /usr/share/doc/oblivious-relay/docs, community-relay.md shows how to rehearse that first,
 # and configuration.md lists every key.
 
 #listen:

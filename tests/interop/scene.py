@@ -36,13 +36,13 @@ def spawn(name, command, **settings):
         )
 
 
-def wait_until(ready, name, process=None):
-    deadline = time.monotonic() + DEADLINE
+def wait_until(ready, name, process=None, seconds=DEADLINE):
+    deadline = time.monotonic() + seconds
     while not ready():
         if process and process.poll() is not None:
             raise RuntimeError(f"{name} exited with status {process.returncode}")
         if time.monotonic() > deadline:
-            raise TimeoutError(f"{name} was not ready in {DEADLINE} s")
+            raise TimeoutError(f"{name} was not ready in {seconds} s")
         time.sleep(0.05)
 
 
