@@ -152,8 +152,8 @@ async fn check_resumption(client: &Client, report: &mut impl FnMut(Check)) {
         finding: answers::resumption(client).await,
         fix: "turn off session tickets and the session cache where TLS ends. In a shared nginx, \
               do that in the port's default server, whose cache serves every site; a Caddyfile \
-              cannot do it. See the manual's page \"Sharing a server\" (docs/sharing.md). In \
+              cannot do it. See the manual's page \"A relay behind a proxy\" (docs/proxies.md). In \
               Traefik, set disableSessionTickets in the default TLS options, and follow the rest \
-              of its recipe on the page \"Kubernetes\" (docs/kubernetes.md)",
+              of its recipe in docs/kubernetes.md",
     });
 }

@@ -101,7 +101,7 @@ pub fn acme_warning(listener: &Listener) -> Option<String> {
     Some(format!(
         "acme on {address} gets no certificate unless port {ACME_PORT} of {} is forwarded there, \
          with TLS untouched, because the CA connects to no other port. If nginx or Caddy has that \
-         port, see the manual's page \"Sharing a server\" (docs/sharing.md)",
+         port, see the manual's page \"A relay behind a proxy\" (docs/proxies.md)",
         acme.domains.join(", ")
     ))
 }

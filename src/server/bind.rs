@@ -173,7 +173,7 @@ mod tests {
         ] {
             let address = ListenAddress::Tcp((Ipv4Addr::LOCALHOST, port).into());
             let message = bind_error(address, kind.into(), &Descriptors::default()).to_string();
-            assert_eq!(message.contains("(docs/sharing.md)"), leads_there, "{message}");
+            assert_eq!(message.contains("(docs/proxies.md)"), leads_there, "{message}");
         }
     }
 }

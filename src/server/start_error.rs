@@ -73,7 +73,7 @@ impl fmt::Display for BindError {
             }
             ErrorKind::AddrInUse if is_https_port => {
                 "stop the program that has it, or, to keep a web server there, follow the manual's \
-                 page \"Sharing a server\" (docs/sharing.md)"
+                 page \"A relay behind a proxy\" (docs/proxies.md)"
             }
             ErrorKind::AddrInUse => "stop the program that has it, or choose another address",
             ErrorKind::PermissionDenied => {

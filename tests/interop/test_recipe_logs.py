@@ -54,6 +54,7 @@ def send_junk(port: int) -> None:
         ["--http1.1", "--request", "NO METHOD"],
         ["--http1.1", "--header", "Long: " + "x" * 70_000],
         ["--tls-max", "1.0"],
+        ["--http1.1", "--request", "CONNECT", "--request-target", "mint.example:443"],
     ]:
         curl(port, *flags).communicate()
 
@@ -80,11 +81,12 @@ class RecipeLogs(unittest.TestCase):
 
     def test_nginx(self) -> None:
         self.assertEqual(logged_addresses(recipes.front("nginx"), plain_relay()), [])
-        careless = recipes.front("nginx", {"error_log /dev/null;": ""})
-        self.assertNotEqual(logged_addresses(careless, plain_relay()), [])
+        for needed in ["error_log /dev/null;", "access_log off;"]:
+            careless = recipes.front("nginx", {needed: ""})
+            self.assertNotEqual(logged_addresses(careless, plain_relay()), [])
 
     def test_nginx_beside_another_site(self) -> None:
-        [own_site] = sharing.blocks("nginx", "proxies.md")
+        _, _, own_site, _ = sharing.blocks("nginx")
         other_site = sharing.NGINX_SITE.replace("LINES", "listen 443 ssl;")
         front = sharing.nginx(other_site + own_site)
         self.assertEqual(logged_addresses(front, plain_relay()), [])
@@ -100,24 +102,20 @@ class RecipeLogs(unittest.TestCase):
         self.assertEqual(logged_addresses(recipes.front("haproxy"), relay), [])
 
     def test_debians_caddy(self) -> None:
-        self.assert_only_careless_recipes_log("caddy", "handle_errors")
+        self.assert_only_careless_recipes_log("caddy", "http.log")
 
     @unittest.skipUnless(NEW_CADDY.exists(), "micromamba installs Caddy 2.11")
     def test_caddy_2_11(self) -> None:
         self.assert_only_careless_recipes_log(str(NEW_CADDY), "exclude")
 
-    def assert_only_careless_recipes_log(self, caddy: str, needed: str) -> None:
-        for changes in [{}, {'["http"]': "[]"}]:
-            front = recipes.front("caddy", changes, caddy)
-            found = logged_addresses(front, plain_relay())
-            self.assertEqual(bool(found), bool(changes), found)
-
+    def assert_only_careless_recipes_log(self, caddy: str, *needed: str) -> None:
         [recipe] = sharing.blocks("caddy")
         without = {
-            "exclude": recipe.replace("reverse_proxy\n", "other\n"),
+            "exclude": recipe.replace("handlers.reverse_proxy", "other"),
+            "http.log": recipe.replace(" http.log", ""),
             "handle_errors": recipe.replace("handle_errors", "handle /other"),
         }
-        for text in [recipe, without[needed]]:
+        for text in [recipe, *(without[line] for line in needed)]:
             sharing.write_caddyfile(text)
             front = sharing.caddy("Caddyfile", program=caddy)
             found = logged_addresses(front, plain_relay())

@@ -1,7 +1,6 @@
 """The manual's recipes for a proxy in front pass `audit`, and careless ones do not."""
 
 import json
-import re
 import subprocess
 import tempfile
 import threading
@@ -13,6 +12,7 @@ import parties
 import scene
 import servers
 import wallet
+from test_sharing import NGINX_START, blocks, convert_caddyfile, write_caddyfile
 
 PORT = 8701
 URL = f"https://localhost:{PORT}/audit"
@@ -22,23 +22,21 @@ routes: [{ path: /audit, gateway: "http://127.0.0.1:9459/" }]
 """
 
 
-def front(
-    name: str, changes: dict[str, str] | None = None, caddy: str = "caddy"
-) -> servers.Server:
-    manual = (scene.HERE.parents[1] / "docs" / "proxies.md").read_text()
-    language = "json" if name == "caddy" else name
-    [recipe] = re.findall(rf"```{language}\n(.*?)```", manual, re.DOTALL)
-    local = {"443": str(PORT), "8080": "8702", "relay.example": "localhost"}
-    for old, new in (local | {"/etc/tls/": ""} | (changes or {})).items():
+def front(name: str, changes: dict[str, str] | None = None) -> servers.Server:
+    """A proxy with only the relay behind it."""
+    recipe = blocks(name)[2 if name == "nginx" else 0]
+    for old, new in ({"443": str(PORT)} | (changes or {})).items():
         recipe = recipe.replace(old, new)
-    if name == "nginx":
-        shell = (servers.FRONTS / "mint.nginx").read_text().split("    server {")[0]
-        recipe = f"{shell}{recipe}}}"
     config = scene.WORK.resolve() / f"recipe-{name}.conf"
-    config.write_text(recipe)
+    if name == "caddy":
+        own_certificate = f"localhost:{PORT} {{\ntls cert.pem key.pem"
+        write_caddyfile(recipe.replace("localhost {", own_certificate))
+        convert_caddyfile()
+    else:
+        config.write_text(f"{NGINX_START}{recipe}}}" if name == "nginx" else recipe)
     commands: dict[str, list[str | Path]] = {
         "nginx": [name, "-p", config.parent, "-c", config],
-        "caddy": [caddy, "run", "--config", config],
+        "caddy": [name, "run", "--config", "caddy.json"],
         "haproxy": [name, "-f", config],
     }
     return servers.Server(f"recipe-{name}", PORT, commands[name])

@@ -1,4 +1,4 @@
-"""The recipes of docs/sharing.md, on port 443 itself and beside another site."""
+"""The recipes of docs/proxies.md, on port 443 itself and beside another site."""
 
 import json
 import re
@@ -11,13 +11,20 @@ from typing import Any
 import scene
 import servers
 
-DOCS = scene.HERE.parents[1] / "docs"
+MANUAL = scene.HERE.parents[1] / "docs" / "proxies.md"
 # The scene's certificate is for localhost, so that is the relay's name here.
 LOCAL = {"relay.example": "localhost", "8080": "8702", "8443": "8703", "8444": "8704"}
 ROUTES = """
 admin: { address: 127.0.0.1:9458 }
 routes: [{ path: /audit, gateway: "http://127.0.0.1:9459/audit" }]
 """
+# As Debian has it, every server logs addresses unless it says otherwise.
+NGINX_START = (
+    (servers.FRONTS / "mint.nginx")
+    .read_text()
+    .split("    server {")[0]
+    .replace("/dev/stderr paths", "/dev/stderr combined")
+)
 NGINX_SITE = """
 server {
     LINES
@@ -32,6 +39,7 @@ server {
 CADDY_OPTIONS = "admin off\nlocal_certs\nskip_install_trust\n"
 CADDY_SITE = """
 site.example {
+    log
     respond "site for {remote_host}"
 }
 """
@@ -39,8 +47,8 @@ CADDY_ROOT = ".local/share/caddy/pki/authorities/local/root.crt"
 VISITOR = "127.0.0.77"
 
 
-def blocks(language: str, page: str = "sharing.md") -> list[str]:
-    text = (DOCS / page).read_text()
+def blocks(language: str) -> list[str]:
+    text = MANUAL.read_text()
     for old, new in (LOCAL | {"/etc/tls/": "", "/etc/caddy/": ""}).items():
         text = text.replace(old, new)
     found = re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
@@ -54,15 +62,14 @@ def relay(port: int, settings: str) -> servers.Server:
 
 
 def nginx(sites: str, stream: str = "") -> servers.Server:
-    shell = (servers.FRONTS / "mint.nginx").read_text().split("    server {")[0]
     module = "load_module /usr/lib/nginx/modules/ngx_stream_module.so;"
-    Path("sharing.conf").write_text(f"{module}\n{shell}{sites}}}\n{stream}")
+    Path("sharing.conf").write_text(f"{module}\n{NGINX_START}{sites}}}\n{stream}")
     command = ["nginx", "-p", str(Path.cwd()), "-c", "sharing.conf"]
     return servers.Server("sharing-nginx", 443, command)
 
 
 def nginx_passing_through() -> servers.Server:
-    listen, stream, _ = blocks("nginx")
+    listen, stream, _, _ = blocks("nginx")
     return nginx(NGINX_SITE.replace("LINES", listen), stream)
 
 
@@ -73,6 +80,10 @@ def caddy(config: str, port: int = 443, program: str = "caddy") -> servers.Serve
 def write_caddyfile(recipe: str) -> None:
     with_options = recipe.replace("{\n", "{\n" + CADDY_OPTIONS, 1)
     Path("Caddyfile").write_text(with_options + CADDY_SITE)
+
+
+def convert_caddyfile() -> None:
+    subprocess.run(blocks("sh")[0], shell=True, check=True, capture_output=True)
 
 
 def run(*command: str) -> subprocess.CompletedProcess[str]:
@@ -137,10 +148,10 @@ class Sharing(unittest.TestCase):
             self.assertIn("https://site.example/new", redirect)
 
     def test_nginx_resumes_sessions_as_its_default_server_says(self) -> None:
-        [own_site] = blocks("nginx", "proxies.md")
+        _, _, own_site, no_resumption = blocks("nginx")
         certbots = "ssl_session_cache shared:site:1m; ssl_session_tickets off;"
         as_it_was = NGINX_SITE.replace("LINES", "listen 443 ssl;" + certbots)
-        mended = NGINX_SITE.replace("LINES", "listen 443 ssl;" + blocks("nginx")[2])
+        mended = NGINX_SITE.replace("LINES", "listen 443 ssl;" + no_resumption)
         with relay(8702, blocks("yaml")[1]):
             with nginx(as_it_was + own_site):
                 failed = failed_checks()
@@ -152,7 +163,7 @@ class Sharing(unittest.TestCase):
 
     def test_caddy_fails_only_what_the_page_says(self) -> None:
         write_caddyfile(blocks("caddy")[0])
-        subprocess.run(blocks("sh")[0], shell=True, check=True, capture_output=True)
+        convert_caddyfile()
         expected = {"Caddyfile": {"tls resumption"}, "caddy.json": set()}
         for config, failures in expected.items():
             with relay(8702, blocks("yaml")[1]), caddy(config):

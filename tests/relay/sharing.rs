@@ -19,8 +19,8 @@ async fn acme_off_port_443_is_warned_of_unless_a_proxy_passes_connections_on() {
         for flags in ["--online", "--online --json"] {
             let finished = folder.run(&format!("check --config relay.yaml {flags}")).await;
             let text = &finished.expect(0, &[]).text;
-            assert_eq!(text.contains("docs/sharing.md"), warns, "{listener}: {text}");
+            assert_eq!(text.contains("docs/proxies.md"), warns, "{listener}: {text}");
         }
-        assert!(!folder.run("check --config relay.yaml").await.text.contains("docs/sharing.md"));
+        assert!(!folder.run("check --config relay.yaml").await.text.contains("docs/proxies.md"));
     }
 }
