@@ -77,7 +77,11 @@ class CommunityRelay(unittest.TestCase):
         self.enterContext(servers.Server("community-relay", 9458, command))
         scene.wait_until(lambda: status()["ok"], "the relay's certificate")
         health = f"http://{self.onion}/health"
-        scene.wait_until(lambda: status_through_tor(health, "a") == "200", "the onion", seconds=tor.PATIENCE)
+        scene.wait_until(
+            lambda: status_through_tor(health, "a") == "200",
+            "the onion",
+            seconds=tor.PATIENCE,
+        )
 
     def succeed(self, *arguments: str | Path, **env: str) -> str:
         home = tempfile.mkdtemp(dir=scene.WORK.resolve())

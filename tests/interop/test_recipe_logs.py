@@ -89,7 +89,9 @@ class RecipeLogs(unittest.TestCase):
         _, _, own_site, _ = sharing.blocks("nginx")
         other_site = sharing.NGINX_SITE.replace("LINES", "listen 443 ssl;")
         front = sharing.nginx(other_site + own_site)
-        self.assertEqual(logged_addresses(front, plain_relay()), [])
+        # Junk that names no site is a visit to the default server, which keeps its own log.
+        [logged] = logged_addresses(front, plain_relay())
+        self.assertIn('"GET / HTTP/1.1" 400', logged)
 
     def test_nginx_passing_through(self) -> None:
         tls = {"cert_file": "cert.pem", "key_file": "key.pem"}

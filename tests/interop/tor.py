@@ -88,7 +88,9 @@ class Network:
         self.start(name, lines)
         log = scene.WORK / f"tor-{name}.log"
         ready = "Bootstrapped 100%"
-        scene.wait_until(lambda: ready in log.read_text(), log.stem, self.processes[-1], PATIENCE)
+        scene.wait_until(
+            lambda: ready in log.read_text(), log.stem, self.processes[-1], PATIENCE
+        )
 
     def lists_every_relay(self) -> bool:
         consensus = self.folder / "authority/cached-microdesc-consensus"
@@ -108,7 +110,9 @@ def network() -> Iterator[Network]:
         scene.wait_until(lambda: scene.accepts(AUTHORITY_PORT), "tor", authority)
         for number in RELAY_PORTS:
             private.start(f"relay-{number}", f"ORPort 127.0.0.1:{number}{EVERY_RELAY}")
-        scene.wait_until(private.lists_every_relay, "Tor's consensus", authority, PATIENCE)
+        scene.wait_until(
+            private.lists_every_relay, "Tor's consensus", authority, PATIENCE
+        )
         yield private
     finally:
         for process in private.processes:
