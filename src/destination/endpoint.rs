@@ -154,7 +154,9 @@ impl Endpoint {
         time_limit: Duration,
     ) -> Result<BufferedResponse, Failure> {
         let route = self.route_fields().await?;
-        headers.extend(route.headers.iter().cloned());
+        for (name, value) in route.headers {
+            headers.insert(name, value.clone());
+        }
         if let Some(token) = route.token {
             headers.insert(AUTHORIZATION, token);
         }

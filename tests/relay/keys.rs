@@ -33,6 +33,18 @@ async fn all_clients_get_the_same_bytes_from_one_fetch() {
 }
 
 #[tokio::test]
+async fn a_routes_header_replaces_the_relays_own_in_a_look_up() {
+    let gateway = Gateway::with_overrides(Wire::Http1, |head, _| {
+        let accepted: Vec<_> = head.headers.get_all("accept").iter().collect();
+        Some(respond(if accepted == ["a/b"] { 200 } else { 406 }, whole(KEYS)))
+    });
+    let gateway = gateway.await;
+    let url = format!("{}{WELL_KNOWN}", gateway.origin());
+    let config = format!("routes: [{{gateway: '{url}', headers: {{accept: a/b}}}}]");
+    Relay::start(&config).await.ask(get("/")).await.is_ok(KEYS);
+}
+
+#[tokio::test]
 async fn keys_url_is_used_and_bad_answers_are_not_passed_for_keys() {
     let gateway = Gateway::with_overrides(Wire::Http1, |head, _| match head.uri.path() {
         "/aged" => Some(respond(200, whole(KEYS)).with("age", "100").with("set-cookie", "mark")),
