@@ -13,8 +13,8 @@ use crate::{
 };
 
 const EXAMPLE: &str = "\
-Example, with a spare route { path: /audit, gateway: \"http://127.0.0.1:9459/audit\" }:
-  oblivious-relay audit https://relay.example/audit --witness 127.0.0.1:9459";
+Example, with a spare route { path: /audit, gateway: \"http://127.0.0.1:9460/audit\" }:
+  oblivious-relay audit https://relay.example/audit --witness 127.0.0.1:9460";
 
 const NEVER_SEEN: &str =
     "what the relay and its proxies log or keep, what other routes do, and who runs the gateway";
