@@ -4,7 +4,10 @@ use std::{io, path::PathBuf};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StateError {
-    #[error("cannot use {path}: {error}; set --state-dir to a folder that this user may write")]
+    #[error(
+        "cannot use {path}: {error}; give this user the folder of --state-dir and its files, since \
+         another folder means a new identity"
+    )]
     Unusable { path: PathBuf, error: io::Error },
     #[error("cannot write {path}: {error}; check the disk and the folder's owner")]
     Unwritable { path: PathBuf, error: io::Error },
