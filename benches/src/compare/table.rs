@@ -93,7 +93,12 @@ fn row(
     if contenders.contains(&Contender::Control) {
         noise = noise_factor(&ratios_to(Contender::Control));
     }
-    cells.push(ratios.reduce(f64::max).map_or("–".into(), |ratio| verdict(ratio, noise)));
+    cells.push(match (ratios.reduce(f64::max), noise) {
+        (Some(ratio), _) => verdict(ratio, noise),
+        // Where only two contenders can alternate, the control needs a run of its own.
+        (None, Some(noise)) => format!("control: ×{noise:.2}"),
+        (None, None) => "–".into(),
+    });
     Some(cells)
 }
 
