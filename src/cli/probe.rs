@@ -156,20 +156,19 @@ impl Probe {
 
     /// A gateway may answer for its own mint whatever the target names. So where the relay knows
     /// the target's mint, the request goes where a wallet's would: to the relay's URL with the
-    /// mint's origin appended. Any other failure is left for the later steps to name.
-    async fn choose_route(&mut self) -> Result<(), Problem> {
-        let Some(wallet) = &self.wallet else { return Ok(()) };
-        let Ok(given) = self.get_keys(&self.relay).await else { return Ok(()) };
+    /// mint's origin appended. Gives what the chosen URL answers when asked for keys.
+    async fn choose_route(&mut self) -> Result<BufferedResponse, Problem> {
+        let given = self.get_keys(&self.relay).await?;
+        let Some(wallet) = &self.wallet else { return Ok(given) };
         let url = wallet.relay.locate(&wallet.mint).await?;
-        let Ok(answer) = self.get_keys(&url).await else { return Ok(()) };
+        let for_mint = self.get_keys(&url).await?;
 
-        // The origin that the user appended may be the mint's gateway, which has the same keys.
-        let names_a_gateway = wallet_url::split(self.relay.path()).is_ok();
-        let has_other_keys = has_keys(&given) && has_keys(&answer) && given.body != answer.body;
-        let is_another_mints = if names_a_gateway {
-            has_other_keys && url.path() != self.relay.path()
-        } else {
-            is_refusal(&answer, Failure::OtherMint)
+        // An origin that the user appended may be the mint's gateway, which has the same keys.
+        let appended_to = wallet_url::split(self.relay.path()).ok().map(|(path, _)| path);
+        let has_other_keys = has_keys(&given) && has_keys(&for_mint) && given.body != for_mint.body;
+        let is_another_mints = match appended_to {
+            Some("") => has_other_keys && url.path() != self.relay.path(),
+            _ => is_refusal(&for_mint, Failure::OtherMint),
         };
         if is_another_mints {
             return Err(Problem::new(
@@ -177,20 +176,23 @@ impl Probe {
                 "write --target with the mint's URL as its route has it, or add a route for it",
             ));
         }
-        let has_tried_the_mint = is_refusal(&answer, Failure::NotOptedIn)
-            || (answer.status.is_server_error() && relay_problem(&answer).is_some());
-        let is_the_way =
-            has_keys(&answer) || has_tried_the_mint || is_refusal(&given, Failure::NoRoute);
-        if is_the_way && !names_a_gateway {
-            self.relay = url;
+        let is_the_way = has_keys(&for_mint)
+            || is_trouble_on_a_route(&for_mint)
+            || is_refusal(&given, Failure::NoRoute);
+        if !is_the_way || appended_to.is_some() {
+            return Ok(given);
         }
-        Ok(())
+        self.relay = url;
+        Ok(for_mint)
     }
 
     async fn fetch_keys(&mut self) -> Result<(PublicKey, String), Problem> {
-        self.choose_route().await?;
-        let mut url = self.keys.clone().unwrap_or(self.relay.clone());
-        let mut answer = self.get_keys(&url).await?;
+        let mut answer = self.choose_route().await?;
+        let mut url = self.relay.clone();
+        if let Some(keys) = &self.keys {
+            url = keys.clone();
+            answer = self.get_keys(&url).await?;
+        }
         // Other relays serve no keys, and a wallet then asks the gateway itself.
         let is_unrouted = answer.status != 405 && answer.headers.contains_key("proxy-status");
         if self.keys.is_none() && answer.status.is_client_error() && !is_unrouted {
@@ -202,7 +204,7 @@ impl Probe {
                 )
             })?;
         }
-        if let Some(problem) = relay_problem(&answer) {
+        if let Some(problem) = relay_problem(&url, &answer) {
             return Err(problem);
         }
         usable_key(&url, &answer)
@@ -220,7 +222,8 @@ impl Probe {
                 NAME_KEYS,
             ));
         }
-        origin.with_path(WELL_KNOWN_GATEWAY).map_err(|why| Problem::new(why, "check --target"))
+        let url = origin.with_path(WELL_KNOWN_GATEWAY);
+        url.map_err(|why| Problem::new(why.to_string(), "check --target"))
     }
 
     async fn get_keys(&self, url: &Url) -> Result<BufferedResponse, Problem> {
@@ -231,7 +234,7 @@ impl Probe {
     async fn post(&self, sealed: Vec<u8>) -> Result<(BufferedResponse, String), Problem> {
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(WHOLE_TYPE))]);
         let answer = self.fetch(&self.relay, Method::POST, &headers, sealed.into()).await?;
-        match relay_problem(&answer) {
+        match relay_problem(&self.relay, &answer) {
             Some(problem) => Err(problem),
             None => Ok((answer, format!("{} passed an answer back", self.relay))),
         }
@@ -296,20 +299,27 @@ fn has_keys(answer: &BufferedResponse) -> bool {
     answer.status.is_success() && key_configs::read(&answer.body).is_some()
 }
 
+/// Whether the relay knows where the URL leads, but cannot serve it just now.
+fn is_trouble_on_a_route(answer: &BufferedResponse) -> bool {
+    let is_passing = answer.status == 429 || answer.status.is_server_error();
+    is_refusal(answer, Failure::NotOptedIn)
+        || (is_passing && answer.headers.contains_key("proxy-status"))
+}
+
 fn is_refusal(answer: &BufferedResponse, failure: Failure) -> bool {
     let document: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
     document["detail"] == failure.to_string()
 }
 
 /// A relay marks its own answers with `Proxy-Status`.
-fn relay_problem(answer: &BufferedResponse) -> Option<Problem> {
+fn relay_problem(url: &Url, answer: &BufferedResponse) -> Option<Problem> {
     let status = answer.headers.get("proxy-status")?.to_str().ok()?;
     if !status.contains("error=") {
         return None;
     }
     let document: Value = serde_json::from_slice(&answer.body).unwrap_or_default();
     let said = printable(document["detail"].as_str().unwrap_or_default());
-    let detail = format!("the relay answered {} ({status}) {said}", answer.status);
+    let detail = format!("at {url}, the relay answered {} ({status}) {said}", answer.status);
     let fix = match answer.status.as_u16() {
         403 => {
             "the relay does not serve this gateway; add a route for it, or have it opt in to \

@@ -125,7 +125,8 @@ async fn probe_reaches_the_mint_that_it_names_or_fails() {
             ("/mint-b", &mint_b, 0, "has signed"),
             ("/mint-b", &mint_a, 1, "another mint"),
             ("", &unserved, 1, without_route),
-            ("", &down, 1, "the relay answered 502"),
+            ("", &down, 1, &format!("/{down}/, the relay answered 502")),
+            (&format!("/mint-b/{}/", b.url("")), &mint_a, 1, "another mint"),
             (&format!("/{mint_a}/"), &mint_a, 0, "has signed"),
             (&format!("/{mint_a}/"), &mint_b, 1, "another mint"),
             (&format!(" --keys {mint_a}{WELL_KNOWN}"), &mint_a, 0, "has signed"),
@@ -136,6 +137,22 @@ async fn probe_reaches_the_mint_that_it_names_or_fails() {
             relay.folder.run(&probe).await.expect(status, &[phrase]);
         }
     }
+}
+
+#[tokio::test]
+async fn a_mint_at_its_rate_limit_is_not_probed_at_its_neighbours_route() {
+    let (a, b) = (Scene::new().await, Scene::new().await);
+    let (mint_a, mint_b) = (a.url(""), b.url(""));
+    let relay = Relay::start(&format!(
+        "routes: [{{path: /, mint: '{mint_a}', tls: {{ca_file: ca.pem}}}}, \
+         {{path: /b, mint: '{mint_b}', tls: {{ca_file: ca.pem}}, \
+         rate_limit: {{per_client: {{rate: 1/h, burst: 1}}}}}}]"
+    ))
+    .await;
+    let url = &relay.listeners[1];
+    let probe = format!("probe https://{url} --target {mint_b}/v1/keys --ca-file ca.pem");
+    let finished = relay.folder.run(&probe).await;
+    assert!(!finished.expect(1, &["answered 429"]).text.contains("decrypt"));
 }
 
 #[tokio::test]
