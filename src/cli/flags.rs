@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub fn url(flag: &str, text: &str) -> Result<Url, Mistakes> {
-    Url::parse(text).map_err(|why| Mistakes::in_flag(flag, why))
+    Url::parse(text).map_err(|why| Mistakes::in_flag(flag, why.to_string()))
 }
 
 /// A URL that is dialled with no proxy.
@@ -38,7 +38,7 @@ pub fn reachable_url(flag: &str, text: &str, proxy: Option<&Socks>) -> Result<Ur
 }
 
 pub fn proxy(text: Option<&str>) -> Result<Option<Socks>, Mistakes> {
-    text.map(config::socks).transpose().map_err(|why| Mistakes::in_flag("--proxy", why))
+    text.map(config::socks).transpose().map_err(|why| Mistakes::in_flag("--proxy", why.for_flags()))
 }
 
 pub fn extra_roots(ca_file: Option<&Path>) -> Result<Vec<CertificateDer<'static>>, Mistakes> {

@@ -182,19 +182,19 @@ fn is_only_http1(text: &str) -> Result<bool, &'static str> {
     }
 }
 
-pub fn socks(text: &str) -> Result<Socks, &'static str> {
+pub fn socks(text: &str) -> Result<Socks, Message> {
     const FORM: &str =
         "expected socks5h://host:port, where the h leaves name look-ups to the proxy";
     let url = url::Url::parse(text).map_err(|_| FORM)?;
     if url.scheme() != "socks5h" {
-        return Err(FORM);
+        return Err(FORM.into());
     }
     let host = Host::parse(url.host_str().ok_or(FORM)?)?;
     let decoded = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
     let login = match (url.username(), url.password()) {
         ("", None) => None,
         (user, Some(password)) if !user.is_empty() => Some((decoded(user), decoded(password))),
-        _ => return Err("a proxy login needs both parts: socks5h://user:password@host:port"),
+        _ => return Err("a proxy login needs both parts: socks5h://user:password@host:port".into()),
     };
     Ok(Socks { host, port: url.port().unwrap_or(1080), login })
 }

@@ -196,10 +196,10 @@ fn default_cache_dir(acme: &Node) -> PathBuf {
     }
 }
 
-fn directory_url(text: &str) -> Result<Url, &'static str> {
+fn directory_url(text: &str) -> Result<Url, Message> {
     let url = Url::parse(text)?;
     if !url.origin.https {
-        return Err("an ACME directory must be https://");
+        return Err("an ACME directory must be https://".into());
     }
     Ok(url)
 }

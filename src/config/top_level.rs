@@ -202,13 +202,13 @@ fn front_page(root: &Node, listeners: &[Listener]) -> FrontPage {
     }
 }
 
-fn public_url(text: &str) -> Result<Url, &'static str> {
+fn public_url(text: &str) -> Result<Url, Message> {
     let url = Url::parse(text)?;
     if !url.origin.is_confidential() {
-        return Err("wallets refuse http:// unless it is an onion address; write https://");
+        return Err("wallets refuse http:// unless it is an onion address; write https://".into());
     }
     if url.query().is_some() {
-        return Err("wallets append to this URL; write it with no query");
+        return Err("wallets append to this URL; write it with no query".into());
     }
     Ok(url)
 }

@@ -7,7 +7,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::settings::Rate;
 
-/// A value, or what was expected in its place.
+/// A value, or what was expected in its place. That is a constant, so it cannot quote a secret.
 type Parsed<T> = Result<T, &'static str>;
 
 /// Keeps every deadline far from where clocks overflow.

@@ -48,7 +48,29 @@ pub struct Url {
 }
 
 /// What is wrong with a URL, and the fix. It never quotes the URL.
-pub type UrlError = &'static str;
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum UrlError {
+    #[error("the URL has no scheme; start it with https://")]
+    NoScheme,
+    #[error("the URL must start with https:// or http://")]
+    OtherScheme,
+    #[error("a user name or password in the URL is not supported; use `auth` or `headers`")]
+    UserInfo,
+    #[error("the host is not valid; write a name like gateway.example, or an IP address")]
+    Host,
+    #[error("write an international host name in its xn-- form")]
+    InternationalName,
+    #[error("write an IPv4 address as four decimal numbers")]
+    Ipv4,
+    #[error("the IPv6 address in brackets is not valid")]
+    Ipv6,
+    #[error("the port must be a number from 1 to 65535; put an IPv6 address in brackets")]
+    Port,
+    #[error("the path or query has a character that must be percent-encoded")]
+    Path,
+    #[error("a URL's #fragment is never sent; remove it, or write # as %23")]
+    Fragment,
+}
 
 impl Origin {
     /// The `https://` origin at `host` or `host:port`.
@@ -66,9 +88,7 @@ impl Origin {
     /// The host, and the port if there is one.
     fn split(authority: &str) -> Result<(Host, Option<u16>), UrlError> {
         if authority.contains('@') {
-            return Err(
-                "a user name or password in the URL is not supported; use `auth` or `headers`",
-            );
+            return Err(UrlError::UserInfo);
         }
         let (host, port) = match authority.rsplit_once(':') {
             // A colon inside brackets is part of an IPv6 address.
@@ -79,15 +99,14 @@ impl Origin {
     }
 
     pub fn with_path(&self, path_and_query: &str) -> Result<Url, UrlError> {
-        const INVALID: UrlError = "the path or query has a character that must be percent-encoded";
         if !path_and_query.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(INVALID);
+            return Err(UrlError::Path);
         }
         Ok(Url {
             origin: self.clone(),
-            absolute: format!("{self}{path_and_query}").parse().map_err(|_| INVALID)?,
-            path_and_query: path_and_query.parse().map_err(|_| INVALID)?,
-            host_header: self.authority().parse().map_err(|_| INVALID)?,
+            absolute: format!("{self}{path_and_query}").parse().map_err(|_| UrlError::Path)?,
+            path_and_query: path_and_query.parse().map_err(|_| UrlError::Path)?,
+            host_header: self.authority().parse().map_err(|_| UrlError::Path)?,
         })
     }
 
@@ -118,7 +137,7 @@ impl Origin {
 impl Host {
     pub fn parse(text: &str) -> Result<Self, UrlError> {
         if let Some(inner) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
-            let address = inner.parse().map_err(|_| "the IPv6 address in brackets is not valid")?;
+            let address = inner.parse().map_err(|_| UrlError::Ipv6)?;
             return Ok(Host::Ip(IpAddr::V6(address)));
         }
         if let Ok(address) = text.parse::<Ipv4Addr>() {
@@ -129,18 +148,16 @@ impl Host {
 
     fn parse_name(text: &str) -> Result<Self, UrlError> {
         if !text.is_ascii() {
-            return Err("write an international host name in its xn-- form");
+            return Err(UrlError::InternationalName);
         }
         let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
         if name.len() > 253 || !name.split('.').all(is_label) {
-            return Err(
-                "the host is not valid; write a name like gateway.example, or an IP address",
-            );
+            return Err(UrlError::Host);
         }
         // Resolvers read 2130706433, 0x7f.1 and 0177.0.0.1 as addresses.
         let last_label = name.rsplit('.').next().unwrap_or_default();
         if last_label.starts_with("0x") || last_label.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Err("write an IPv4 address as four decimal numbers");
+            return Err(UrlError::Ipv4);
         }
         // `localhost` must stay on this machine, and /etc/hosts does not know it with a dot.
         let is_absolute = text.ends_with('.') && name != "localhost";
@@ -184,14 +201,13 @@ impl Name {
 
 impl Url {
     pub fn parse(text: &str) -> Result<Self, UrlError> {
-        let (scheme, rest) =
-            text.split_once("://").ok_or("the URL has no scheme; start it with https://")?;
+        let (scheme, rest) = text.split_once("://").ok_or(UrlError::NoScheme)?;
         let https = scheme.eq_ignore_ascii_case("https");
         if !https && !scheme.eq_ignore_ascii_case("http") {
-            return Err("the URL must start with https:// or http://");
+            return Err(UrlError::OtherScheme);
         }
         if rest.contains('#') {
-            return Err("a URL's #fragment is never sent; remove it, or write # as %23");
+            return Err(UrlError::Fragment);
         }
         let authority_end = rest.find(['/', '?']).unwrap_or(rest.len());
         let (authority, path_and_query) = rest.split_at(authority_end);
@@ -246,7 +262,7 @@ fn is_label(label: &str) -> bool {
 fn parse_port(text: &str) -> Result<u16, UrlError> {
     match text.parse() {
         Ok(port) if port != 0 && !text.starts_with('+') => Ok(port),
-        _ => Err("the port must be a number from 1 to 65535; put an IPv6 address in brackets"),
+        _ => Err(UrlError::Port),
     }
 }
 

@@ -67,7 +67,7 @@ pub fn mint_of(url: &Url) -> Option<Url> {
 
 pub fn info_url(mint: &Url) -> Result<Url, Trouble> {
     let url = mint.origin.with_path(&format!("{}v1/info", mint.path()));
-    url.map_err(|why| Trouble::new(why, "check the mint's URL"))
+    url.map_err(|why| Trouble::new(why.to_string(), "check the mint's URL"))
 }
 
 #[cfg(test)]

@@ -33,7 +33,7 @@ use crate::{
         message,
         mint_info::{CHALLENGE, MintInfo},
     },
-    net::url::{Origin, Url},
+    net::url::{Origin, Url, UrlError},
     server::accept_with_retry,
 };
 
@@ -111,7 +111,7 @@ impl Proxy {
                 self.spawn(self.clone().intercept(request, origin));
                 Response::default()
             }
-            Err(why) => cashu_error(StatusCode::BAD_REQUEST, why),
+            Err(why) => cashu_error(StatusCode::BAD_REQUEST, &why.to_string()),
         }
     }
 
@@ -144,10 +144,14 @@ impl Proxy {
         Ok(())
     }
 
-    async fn seal(&self, url: Result<Url, &str>, request: Request<Incoming>) -> Response<Bytes> {
+    async fn seal(
+        &self,
+        url: Result<Url, UrlError>,
+        request: Request<Incoming>,
+    ) -> Response<Bytes> {
         let url = match url {
             Ok(url) => url,
-            Err(why) => return cashu_error(StatusCode::BAD_REQUEST, why),
+            Err(why) => return cashu_error(StatusCode::BAD_REQUEST, &why.to_string()),
         };
         let origin = url.origin.clone();
         self.try_seal(url, request).await.unwrap_or_else(|trouble| {

@@ -140,7 +140,7 @@ impl Relay {
     pub(super) fn wallet_url(&self, origin: &Origin) -> Result<Url, Trouble> {
         let base = &self.base.url;
         let path = format!("{}/{origin}/", base.path().trim_end_matches('/'));
-        base.origin.with_path(&path).map_err(|why| Trouble::new(why, "check --relay"))
+        base.origin.with_path(&path).map_err(|why| Trouble::new(why.to_string(), "check --relay"))
     }
 
     /// The URL at which a wallet reaches `mint`, whether or not the relay serves it.
@@ -158,7 +158,9 @@ impl Relay {
         }
         let value = utf8_percent_encode(own_path, NON_ALPHANUMERIC);
         let path = format!("{}?{}={value}", url.path(), Parameter::MINT_PATH.name);
-        url.origin.with_path(&path).map_err(|why| Trouble::new(why, "check the mint's URL"))
+        url.origin
+            .with_path(&path)
+            .map_err(|why| Trouble::new(why.to_string(), "check the mint's URL"))
     }
 
     async fn get(&self, url: Url, accept: &'static str) -> Result<BufferedResponse, Trouble> {
