@@ -8,7 +8,7 @@ use rustls::{
     sign::CertifiedKey,
 };
 
-use crate::{config::Identity, telemetry::Validity};
+use crate::{config::KeyedCertificate, telemetry::Validity};
 
 /// The protocol that a CA offers when it checks a TLS-ALPN-01 challenge.
 pub const ACME_ALPN: &[u8] = b"acme-tls/1";
@@ -17,7 +17,7 @@ pub struct Certificates {
     /// What the metrics call this certificate.
     label: String,
     /// The certificate being served; `None` until a CA has issued the first.
-    current: RwLock<Option<Identity>>,
+    current: RwLock<Option<KeyedCertificate>>,
     /// TLS-ALPN-01 answers by domain, while an order is open.
     pub challenges: Mutex<HashMap<String, Arc<CertifiedKey>>>,
 }
@@ -27,11 +27,11 @@ impl Certificates {
         Arc::new(Self { label, current: RwLock::default(), challenges: Mutex::default() })
     }
 
-    pub fn install(&self, identity: &Identity) {
-        *self.current.write() = Some(identity.clone());
+    pub fn install(&self, certificate: &KeyedCertificate) {
+        *self.current.write() = Some(certificate.clone());
     }
 
-    pub fn current(&self) -> Option<Identity> {
+    pub fn current(&self) -> Option<KeyedCertificate> {
         self.current.read().clone()
     }
 
@@ -39,7 +39,7 @@ impl Certificates {
     /// expired, so that alerts fire.
     pub fn validity(&self) -> Validity {
         let period = match self.current() {
-            Some(identity) => identity.not_before..identity.not_after,
+            Some(certificate) => certificate.not_before..certificate.not_after,
             None => SystemTime::UNIX_EPOCH..SystemTime::UNIX_EPOCH,
         };
         Validity { label: self.label.clone(), period }

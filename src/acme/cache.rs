@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use x509_parser::extensions::GeneralName;
 
 use crate::{
-    config::{Acme, Identity, PemError},
+    config::{Acme, KeyedCertificate, PemError},
     private_file::write_atomically,
 };
 
@@ -50,7 +50,7 @@ pub struct SavedOrder {
 
 /// A cached certificate that may be served until there is one for the right names.
 struct Candidate {
-    identity: Identity,
+    certificate: KeyedCertificate,
     /// How many of the wanted names it has.
     shared_names: usize,
 }
@@ -97,10 +97,10 @@ impl Cache {
         }
     }
 
-    pub fn certificate(&self) -> Option<Identity> {
+    pub fn certificate(&self) -> Option<KeyedCertificate> {
         let pem = fs::read(&self.certificate).ok()?;
         match read_certificate(&pem) {
-            Ok(identity) => Some(identity),
+            Ok(certificate) => Some(certificate),
             Err(error) => {
                 let reason = error.to_string();
                 tracing::warn!(reason, "the cached certificate is of no use; ordering a new one");
@@ -110,12 +110,12 @@ impl Cache {
     }
 
     /// Among this CA's certificates for other sets of names, the one that has most of these.
-    pub fn closest_certificate(&self, settings: &Acme) -> Option<Identity> {
+    pub fn closest_certificate(&self, settings: &Acme) -> Option<KeyedCertificate> {
         let entries = fs::read_dir(&settings.cache_dir).ok()?.flatten();
         let closest = entries
             .filter_map(|entry| read_candidate(&entry.path(), settings))
-            .max_by_key(|candidate| (candidate.shared_names, candidate.identity.not_after))?;
-        Some(closest.identity)
+            .max_by_key(|candidate| (candidate.shared_names, candidate.certificate.not_after))?;
+        Some(closest.certificate)
     }
 
     /// Saves a certificate, and removes the order that it came from.
@@ -151,11 +151,11 @@ fn save(path: &Path, contents: &[u8]) {
 }
 
 /// Reads a key and its chain. An expired certificate is an error.
-fn read_certificate(pem: &[u8]) -> Result<Identity, PemError> {
-    let identity = Identity::from_pem(pem)?;
-    match identity.expired() {
+fn read_certificate(pem: &[u8]) -> Result<KeyedCertificate, PemError> {
+    let certificate = KeyedCertificate::from_pem(pem)?;
+    match certificate.expired() {
         Some(error) => Err(error),
-        None => Ok(identity),
+        None => Ok(certificate),
     }
 }
 
@@ -165,19 +165,19 @@ fn read_candidate(path: &Path, settings: &Acme) -> Option<Candidate> {
         return None;
     }
     let pem = fs::read(path).ok()?;
-    let identity = read_certificate(&pem).ok()?;
-    let names = dns_names(&identity)?;
+    let certificate = read_certificate(&pem).ok()?;
+    let names = dns_names(&certificate)?;
     let shared_names = names.iter().filter(|name| settings.domains.contains(name)).count();
     // Another CA's certificate for the same names has another path.
     if shared_names == 0 || path != certificate_path(settings, &names) {
         return None;
     }
-    Some(Candidate { identity, shared_names })
+    Some(Candidate { certificate, shared_names })
 }
 
 /// A certificate's names, in lower case and sorted, as the settings list theirs.
-fn dns_names(identity: &Identity) -> Option<Vec<String>> {
-    let der = identity.certified.cert.first()?;
+fn dns_names(certificate: &KeyedCertificate) -> Option<Vec<String>> {
+    let der = certificate.certified.cert.first()?;
     let (_, leaf) = x509_parser::parse_x509_certificate(der).ok()?;
     let Ok(Some(extension)) = leaf.subject_alternative_name() else { return None };
     let mut names = BTreeSet::new();

@@ -15,7 +15,7 @@ use rustls::{
 };
 
 use super::{cache::Cache, error::OrderError};
-use crate::{certificates::Certificates, config::Identity};
+use crate::{certificates::Certificates, config::KeyedCertificate};
 
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
 /// How long a saved order is resumed rather than replaced. Let's Encrypt allows one more
@@ -44,7 +44,7 @@ impl Attempt<'_> {
     pub async fn run(
         &self,
         replaced: Option<CertificateIdentifier<'_>>,
-    ) -> Result<Identity, OrderError> {
+    ) -> Result<KeyedCertificate, OrderError> {
         let ValidatedOrder { mut order, key } = match self.resume().await? {
             Some(unfinished) => unfinished,
             None => self.begin(replaced).await?,
@@ -57,9 +57,9 @@ impl Attempt<'_> {
         }
         let chain = order.poll_certificate(&POLLING).await?;
         let pem = key.serialize_pem() + &chain;
-        let identity = Identity::from_pem(pem.as_bytes())?;
+        let certificate = KeyedCertificate::from_pem(pem.as_bytes())?;
         self.cache.save_certificate(&pem);
-        Ok(identity)
+        Ok(certificate)
     }
 
     /// The order in the cache, unless there is none or it is of no more use.

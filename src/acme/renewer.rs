@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     certificates::Certificates,
-    config::{Acme, Identity},
+    config::{Acme, KeyedCertificate},
     upstream::{Connector, Pools},
 };
 
@@ -35,7 +35,7 @@ pub struct Renewer {
     pub certificates: Arc<Certificates>,
     cache: Cache,
     /// The certificate for exactly these names. Until there is one, another may be served.
-    own: Option<Identity>,
+    own: Option<KeyedCertificate>,
 }
 
 /// What a CA says about when to renew a certificate.
@@ -50,10 +50,10 @@ impl Renewer {
         let cache = Cache::open(settings)?;
         let certificates = Certificates::new(format!("acme {}", settings.domains.join(",")));
         let own = cache.certificate();
-        if let Some(identity) = &own {
-            certificates.install(identity);
-        } else if let Some(identity) = cache.closest_certificate(settings) {
-            certificates.install(&identity);
+        if let Some(certificate) = &own {
+            certificates.install(certificate);
+        } else if let Some(certificate) = cache.closest_certificate(settings) {
+            certificates.install(&certificate);
             tracing::info!(
                 "the names have changed; serving the cached certificate until there is a new one"
             );
@@ -82,11 +82,11 @@ impl Renewer {
             let asked_for = http.take_retry_after().unwrap_or_default().min(MAX_RETRY_AFTER);
             let wait = retry.max(asked_for);
             match ordered {
-                Ok(identity) => {
-                    self.certificates.install(&identity);
-                    let expires = humantime::format_rfc3339_seconds(identity.not_after);
+                Ok(certificate) => {
+                    self.certificates.install(&certificate);
+                    let expires = humantime::format_rfc3339_seconds(certificate.not_after);
                     tracing::info!(domains, %expires, "certificate issued");
-                    self.own = Some(identity);
+                    self.own = Some(certificate);
                 }
                 Err(error) => {
                     if is_unknown_account(&error) {
@@ -109,20 +109,20 @@ impl Renewer {
 
     /// Waits until it is time to order a certificate. False if there was no need to wait.
     async fn wait_until_due(&self, http: &Http) -> bool {
-        let Some(identity) = &self.own else { return false };
+        let Some(certificate) = &self.own else { return false };
         let mut window = None;
         let mut ask_at = SystemTime::now();
         let mut has_waited = false;
         loop {
             if SystemTime::now() >= ask_at {
                 let mut ask_again_in = 6 * HOUR;
-                if let Some(suggestion) = self.suggestion(http, identity).await {
+                if let Some(suggestion) = self.suggestion(http, certificate).await {
                     window = Some(suggestion.window);
                     ask_again_in = suggestion.ask_again_in.clamp(HOUR / 60, 24 * HOUR);
                 }
                 ask_at = SystemTime::now() + ask_again_in;
             }
-            let due = renewal_time(identity, window);
+            let due = renewal_time(certificate, window);
             let now = SystemTime::now();
             if due <= now {
                 return has_waited;
@@ -135,16 +135,16 @@ impl Renewer {
     }
 
     /// Asks the CA when to renew. `None` if it does not say, or cannot be asked.
-    async fn suggestion(&self, http: &Http, identity: &Identity) -> Option<Suggestion> {
+    async fn suggestion(&self, http: &Http, certificate: &KeyedCertificate) -> Option<Suggestion> {
         let builder = Account::builder_with_http(Box::new(http.clone()));
         let account = builder.from_credentials(self.cache.account()?).await.ok()?;
-        let (info, ask_again_in) = account.renewal_info(&identifier(identity)?).await.ok()?;
+        let (info, ask_again_in) = account.renewal_info(&identifier(certificate)?).await.ok()?;
         let suggested = info.suggested_window;
         let window = Window { start: suggested.start.into(), end: suggested.end.into() };
         Some(Suggestion { window, ask_again_in })
     }
 
-    async fn order(&self, http: &Http) -> Result<Identity, OrderError> {
+    async fn order(&self, http: &Http) -> Result<KeyedCertificate, OrderError> {
         let account = self.account(http).await?;
         let attempt = Attempt {
             account: &account,
@@ -184,6 +184,6 @@ fn is_unknown_account(error: &OrderError) -> bool {
 }
 
 /// The name by which the CA knows a certificate (RFC 9773).
-fn identifier(identity: &Identity) -> Option<CertificateIdentifier<'static>> {
-    identity.certified.cert.first()?.try_into().ok()
+fn identifier(certificate: &KeyedCertificate) -> Option<CertificateIdentifier<'static>> {
+    certificate.certified.cert.first()?.try_into().ok()
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::config::Identity;
+use crate::config::KeyedCertificate;
 
 pub const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -17,15 +17,15 @@ pub struct Window {
 
 /// A time in the window that the CA has `suggested` (RFC 9773), or else in the usual one. It is
 /// never later than five sixths of the certificate's life.
-pub fn renewal_time(identity: &Identity, suggested: Option<Window>) -> SystemTime {
-    let life = identity.not_after.duration_since(identity.not_before).unwrap_or_default();
+pub fn renewal_time(certificate: &KeyedCertificate, suggested: Option<Window>) -> SystemTime {
+    let life = certificate.not_after.duration_since(certificate.not_before).unwrap_or_default();
     let window = match suggested {
         Some(window) if window.start < window.end => window,
-        _ => usual_window(identity.not_after, life),
+        _ => usual_window(certificate.not_after, life),
     };
     let width = window.end.duration_since(window.start).unwrap_or_default();
-    let chosen = window.start + width / 256 * u32::from(jitter(identity));
-    chosen.min(identity.not_after - life / 6)
+    let chosen = window.start + width / 256 * u32::from(jitter(certificate));
+    chosen.min(certificate.not_after - life / 6)
 }
 
 /// A short window that ends at two thirds of a certificate's life, or at half if that life is
@@ -38,16 +38,16 @@ fn usual_window(expiry: SystemTime, life: Duration) -> Window {
 
 /// The last byte of the certificate's signature. It is random among relays, and the same whenever
 /// one of them asks.
-fn jitter(identity: &Identity) -> u8 {
-    let Some(leaf) = identity.certified.cert.first() else { return 0 };
+fn jitter(certificate: &KeyedCertificate) -> u8 {
+    let Some(leaf) = certificate.certified.cert.first() else { return 0 };
     leaf.last().copied().unwrap_or(0)
 }
 
 /// The wait that follows `last`. It grows fourfold, since CAs allow few failed validations, and
 /// pause a name that keeps failing. It stays short enough for several more tries before `current`
 /// expires.
-pub fn next_retry(last: Duration, current: Option<&Identity>, now: SystemTime) -> Duration {
-    let time_left = current.and_then(|identity| identity.not_after.duration_since(now).ok());
+pub fn next_retry(last: Duration, current: Option<&KeyedCertificate>, now: SystemTime) -> Duration {
+    let time_left = current.and_then(|certificate| certificate.not_after.duration_since(now).ok());
     let longest = match time_left {
         Some(time_left) => (time_left / 8).clamp(HOUR, DAY),
         None => DAY / 4,
@@ -59,14 +59,14 @@ pub fn next_retry(last: Duration, current: Option<&Identity>, now: SystemTime) -
 mod tests {
     use super::*;
 
-    fn living(days: u32) -> Identity {
+    fn living(days: u32) -> KeyedCertificate {
         let made = rcgen::generate_simple_self_signed(["a.test".into()]).unwrap();
         let pem = made.signing_key.serialize_pem() + &made.cert.pem();
         let not_before = SystemTime::UNIX_EPOCH;
-        Identity {
+        KeyedCertificate {
             not_before,
             not_after: not_before + days * DAY,
-            ..Identity::from_pem(pem.as_bytes()).unwrap()
+            ..KeyedCertificate::from_pem(pem.as_bytes()).unwrap()
         }
     }
 

@@ -131,8 +131,8 @@ fn summary(config: &Config) -> String {
 fn listener_line(listener: &Listener) -> String {
     let tls = match &listener.tls {
         None => "plain HTTP".into(),
-        Some(ListenerTls::Files(identity)) => {
-            let date = humantime::format_rfc3339_seconds(identity.not_after);
+        Some(ListenerTls::Files(certificate)) => {
+            let date = humantime::format_rfc3339_seconds(certificate.not_after);
             format!("HTTPS, certificate valid until {date}")
         }
         Some(ListenerTls::Acme(acme)) => format!("HTTPS by ACME for {}", acme.domains.join(", ")),

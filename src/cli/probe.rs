@@ -109,7 +109,7 @@ impl Probe {
         let extra_roots = flags::extra_roots(arguments.ca_file.as_deref())?;
 
         let has_proxy = proxy.is_some();
-        let tls = ClientTls { extra_roots, identity: None };
+        let tls = ClientTls { extra_roots, certificate: None };
         let mut transport = Transport { tls, proxy, ..Transport::default() };
         if has_proxy {
             // Tor takes a while to build a circuit.

@@ -9,7 +9,7 @@ use super::{
     mistake::{Fix, Message},
     node::Node,
     paths,
-    pem::Identity,
+    pem::KeyedCertificate,
     purposes,
     settings::{
         CASHU_PURPOSE, ClientTls, Credentials, Document, Gateway, Location, Purpose, Socks,
@@ -73,11 +73,11 @@ pub fn transport(route: &Node, inherited: &Transport) -> Transport {
     let tls = route.section("tls");
     let proxy = route.get("proxy").not_blank().parse(socks);
     let connect_timeout = route.get("timeouts").get("connect").duration();
-    let identity = tls_files::identity(&tls);
-    if let Some(expired) = identity.as_ref().and_then(Identity::expired) {
+    let certificate = tls_files::certificate(&tls);
+    if let Some(expired) = certificate.as_ref().and_then(KeyedCertificate::expired) {
         tls.get("cert_file").warn(format!("{expired}, so this route fails; renew it"));
     }
-    if identity.as_ref().is_some_and(|identity| !identity.is_for_clients) {
+    if certificate.as_ref().is_some_and(|certificate| !certificate.is_for_clients) {
         tls.get("cert_file").warn(
             "the certificate's extended key usage lacks clientAuth, so most gateways refuse it; \
              public CAs no longer issue that, so ask the gateway's operator for a certificate",
@@ -85,7 +85,7 @@ pub fn transport(route: &Node, inherited: &Transport) -> Transport {
     }
     let extra_roots = tls_files::roots(&tls.get("ca_file")).unwrap_or_default();
     Transport {
-        tls: ClientTls { extra_roots, identity },
+        tls: ClientTls { extra_roots, certificate },
         proxy,
         only_http1: route.get("http_version").parse(is_only_http1).unwrap_or(false),
         connect_timeout: connect_timeout.unwrap_or(inherited.connect_timeout),

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use super::{
     mistake::{Fix, Message},
     node::Node,
-    pem::Identity,
+    pem::KeyedCertificate,
     settings::{Acme, ListenAddress, Listener, ListenerTls},
     tls_files, units,
 };
@@ -144,14 +144,14 @@ fn socket_address(text: &str) -> Result<SocketAddr, AddressError> {
 }
 
 fn tls(tls: &Node) -> Option<ListenerTls> {
-    let identity = tls_files::identity(tls);
-    if let Some(expired) = identity.as_ref().and_then(Identity::expired) {
+    let certificate = tls_files::certificate(tls);
+    if let Some(expired) = certificate.as_ref().and_then(KeyedCertificate::expired) {
         tls.get("cert_file").mistake_at_start(format!("{expired}; renew it"));
     }
     if !tls.has_key("acme") {
-        return identity.map(ListenerTls::Files);
+        return certificate.map(ListenerTls::Files);
     }
-    if identity.is_some() {
+    if certificate.is_some() {
         tls.mistake("has both acme and cert_file; keep one");
     }
     let acme = acme(&tls.section("acme"))?;

@@ -49,7 +49,7 @@ pub use gateway::socks;
 pub use header_names::{is_address_header, is_address_or_hop_header};
 pub use load::{Loaded, LogOverrides, load_file, load_flags, reload_file};
 pub use mistake::{Mistake, Mistakes};
-pub use pem::Identity;
+pub use pem::KeyedCertificate;
 #[cfg(feature = "ends")]
 pub use pem::{read_roots, unused_blocks};
 pub use pem_error::PemError;

@@ -28,7 +28,7 @@ const CURVE_LABEL: &str = "EC PARAMETERS";
 
 /// A certificate chain and the key that belongs to it.
 #[derive(Clone)]
-pub struct Identity {
+pub struct KeyedCertificate {
     pub certified: Arc<CertifiedKey>,
     pub not_before: SystemTime,
     pub not_after: SystemTime,
@@ -36,7 +36,7 @@ pub struct Identity {
     pub is_for_clients: bool,
 }
 
-impl Identity {
+impl KeyedCertificate {
     /// Reads a file that holds both the chain and the key.
     pub fn from_pem(pem: &[u8]) -> Result<Self, PemError> {
         Self::new(certificates(pem)?, private_key(pem)?)
@@ -72,15 +72,15 @@ impl Identity {
 }
 
 /// A chain has one key, so comparing chains is enough.
-impl PartialEq for Identity {
+impl PartialEq for KeyedCertificate {
     fn eq(&self, other: &Self) -> bool {
         self.certified.cert == other.certified.cert
     }
 }
 
-impl Eq for Identity {}
+impl Eq for KeyedCertificate {}
 
-impl Hash for Identity {
+impl Hash for KeyedCertificate {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.certified.cert.hash(state);
     }

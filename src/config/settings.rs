@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use rustls::pki_types::CertificateDer;
 use tracing::level_filters::LevelFilter;
 
-use super::pem::Identity;
+use super::pem::KeyedCertificate;
 pub use crate::telemetry::log::LogFormat;
 use crate::{
     client_id,
@@ -81,7 +81,7 @@ pub enum ListenAddress {
 
 #[derive(Clone)]
 pub enum ListenerTls {
-    Files(Identity),
+    Files(KeyedCertificate),
     Acme(Box<Acme>),
 }
 
@@ -210,7 +210,7 @@ pub struct Transport {
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct ClientTls {
     pub extra_roots: Vec<CertificateDer<'static>>,
-    pub identity: Option<Identity>,
+    pub certificate: Option<KeyedCertificate>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -268,7 +268,7 @@ impl Gateway {
     /// A document's query does not count, since no request to the gateway can make use of it.
     pub fn has_credentials(&self) -> bool {
         self.credentials != Credentials::default()
-            || self.written.tls.identity.is_some()
+            || self.written.tls.certificate.is_some()
             || self.location.url().query().is_some()
             || self.keys_url.as_ref().is_some_and(|url| url.query().is_some())
     }

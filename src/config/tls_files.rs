@@ -6,11 +6,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{
     node::Node,
-    pem::{self, Identity},
+    pem::{self, KeyedCertificate},
 };
 
 /// Reads the two files of a `tls` section, if it names either.
-pub fn identity(tls: &Node) -> Option<Identity> {
+pub fn certificate(tls: &Node) -> Option<KeyedCertificate> {
     if !tls.has_key("cert_file") && !tls.has_key("key_file") {
         return None;
     }
@@ -22,7 +22,7 @@ pub fn identity(tls: &Node) -> Option<Identity> {
     let key = key?;
     warn_of_unused_blocks(&cert_file, &chain, Some(&key));
     warn_of_unused_blocks(&key_file, &chain, Some(&key));
-    cert_file.accept(Identity::new(chain, key))
+    cert_file.accept(KeyedCertificate::new(chain, key))
 }
 
 /// Reads the certificates to trust from a `ca_file`, if it is set.

@@ -171,7 +171,7 @@ fn learned_transport(discovery: &Node, transport: &Transport) -> Transport {
     };
     let extra_roots = tls_files::roots(&discovery.get("ca_file")).unwrap_or_default();
     Transport {
-        tls: ClientTls { extra_roots, identity: None },
+        tls: ClientTls { extra_roots, certificate: None },
         egress: Some(egress),
         ..transport.clone()
     }

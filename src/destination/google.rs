@@ -56,7 +56,7 @@ fn token_transport(auth: &GoogleAuth, route: &Transport) -> Transport {
         GoogleSource::ServiceAccount { .. } => route.proxy.clone(),
     };
     Transport {
-        tls: ClientTls { identity: None, ..route.tls.clone() },
+        tls: ClientTls { certificate: None, ..route.tls.clone() },
         user_agent: None,
         proxy,
         ..route.clone()

@@ -82,7 +82,7 @@ struct Bucket {
 }
 
 /// What Redis says of a request.
-enum Verdict {
+enum RedisAnswer {
     Allowed,
     Refused(Failure),
 }
@@ -121,8 +121,8 @@ impl RedisLimits {
             return Ok(());
         }
         match within(TIME_LIMIT, self.take_or_redial(&mut used, &buckets)).await {
-            Ok(Verdict::Allowed) => Ok(()),
-            Ok(Verdict::Refused(failure)) => Err(failure),
+            Ok(RedisAnswer::Allowed) => Ok(()),
+            Ok(RedisAnswer::Refused(failure)) => Err(failure),
             Err(cause) => {
                 self.drop_connection(&used, &cause);
                 Ok(())
@@ -163,7 +163,7 @@ impl RedisLimits {
         &self,
         used: &mut Arc<MultiplexedConnection>,
         buckets: &[Bucket],
-    ) -> RedisResult<Verdict> {
+    ) -> RedisResult<RedisAnswer> {
         let error = match self.take(used, buckets).await {
             Err(error) if error.is_connection_dropped() => error,
             result => return result,
@@ -185,7 +185,7 @@ impl RedisLimits {
         &self,
         connection: &MultiplexedConnection,
         buckets: &[Bucket],
-    ) -> RedisResult<Verdict> {
+    ) -> RedisResult<RedisAnswer> {
         let mut call = self.script.prepare_invoke();
         for bucket in buckets {
             let interval_micros = bucket.interval.as_secs_f64() * 1e6;
@@ -196,10 +196,10 @@ impl RedisLimits {
             call.invoke_async(&mut connection.clone()).await?;
         // The script numbers the buckets from 1, and gives 0 if none is empty.
         let Some(empty) = number.checked_sub(1).and_then(|index| buckets.get(index)) else {
-            return Ok(Verdict::Allowed);
+            return Ok(RedisAnswer::Allowed);
         };
         let wait = Duration::from_micros(wait_micros);
-        Ok(Verdict::Refused(Failure::RateLimited { limit: empty.scope, wait }))
+        Ok(RedisAnswer::Refused(Failure::RateLimited { limit: empty.scope, wait }))
     }
 
     /// Stops using a connection that failed. Of all the requests that see it fail, only the first

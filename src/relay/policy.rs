@@ -54,7 +54,7 @@ fn configured(route: &Route) -> Option<Value> {
         "documents": documents(&settings.documents),
         "constant_request_headers": constant_headers(transport),
         "added_request_headers": added,
-        "client_certificate": settings.written.tls.identity.is_some(),
+        "client_certificate": settings.written.tls.certificate.is_some(),
         "forwarded_request_headers": names(&route.forward_request_headers),
         "forwarded_response_headers": names(&route.forward_response_headers),
         "limits": limits(&route.limits),

@@ -29,7 +29,7 @@ pub struct RouteTable {
     pub configured: Vec<Arc<Route>>,
     /// The one route that all discovered gateways share; `None` if discovery is off.
     pub discovered: Option<Arc<Route>>,
-    router: HostPathMap<Entry>,
+    router: HostPathMap<Listing>,
     /// Routes that have a bare wallet URL, by the origin in their settings.
     written_origins: HashMap<Origin, Vec<Arc<Route>>>,
     /// Those among them that lead to a mint. They also answer to the origin of its gateway, once
@@ -38,7 +38,7 @@ pub struct RouteTable {
 }
 
 /// What the operator put at one host and path.
-struct Entry {
+struct Listing {
     route: Arc<Route>,
     /// An index in the route's `documents`; `None` at the route's own path.
     document: Option<usize>,
@@ -73,7 +73,7 @@ impl RouteTable {
         let mut written_origins: HashMap<Origin, Vec<Arc<Route>>> = HashMap::new();
         let mut mints = Vec::new();
         for (route, written) in configured.iter().zip(&settings.routes) {
-            let entry = |document| Entry { route: route.clone(), document };
+            let entry = |document| Listing { route: route.clone(), document };
             router.insert(route.host.clone(), route.path.clone(), entry(None));
             for (index, document) in written.gateway.documents.iter().enumerate() {
                 router.insert(route.host.clone(), document.path.clone(), entry(Some(index)));
@@ -96,7 +96,7 @@ impl RouteTable {
             return self.for_connect(authority.as_str());
         }
         let host = || host_path_map::request_host(head);
-        if let Some(Entry { route, document }) = self.router.find(host, head.uri.path()) {
+        if let Some(Listing { route, document }) = self.router.find(host, head.uri.path()) {
             // Where another route takes this one's place, its documents are the wrong gateway's.
             if document.is_some() && !self.is_reached_at(&host(), route) {
                 return Err(Failure::NoRoute);

@@ -90,8 +90,8 @@ impl Relay {
     /// When each route's client certificate is valid.
     pub fn certificate_validities(&self) -> impl Iterator<Item = Validity> {
         self.routes.configured.iter().filter_map(|route| {
-            let identity = route.gateway()?.settings.written.tls.identity.as_ref()?;
-            let period = identity.not_before..identity.not_after;
+            let certificate = route.gateway()?.settings.written.tls.certificate.as_ref()?;
+            let period = certificate.not_before..certificate.not_after;
             Some(Validity { label: format!("route {}", route.name), period })
         })
     }

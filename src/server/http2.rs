@@ -1,7 +1,7 @@
 //! HTTP/2 towards a client. A connection's streams all run in its task.
 //!
 //! The task works in rounds: it reads a few frames, and then lets every stream that can move do so.
-//! The connection ends in stages. A first GOAWAY tells the client to open no more streams, a last
+//! The connection ends in phases. A first GOAWAY tells the client to open no more streams, a last
 //! one names the streams that were served, and then what is left is flushed.
 
 use std::{
@@ -60,7 +60,7 @@ struct Connection<'a> {
     /// Counts up for each stream that the client reset before it was served, and down for each
     /// other stream.
     early_resets: u32,
-    phase: Phase,
+    phase: ConnectionPhase,
     /// Since when the connection has had no stream in this phase; `None` while it has one.
     idle_since: Option<Instant>,
 }
@@ -71,7 +71,7 @@ struct SentPing {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Phase {
+enum ConnectionPhase {
     AwaitingFirstRequest,
     Serving,
     /// The first GOAWAY has been sent. Streams that are open or on their way are still served.
@@ -155,7 +155,7 @@ impl<'a> Connection<'a> {
             streams: FuturesUnordered::new(),
             queued_answers: Vec::new(),
             early_resets: 0,
-            phase: Phase::AwaitingFirstRequest,
+            phase: ConnectionPhase::AwaitingFirstRequest,
             idle_since: Some(accepted),
         }))
     }
@@ -169,18 +169,18 @@ impl<'a> Connection<'a> {
             self.queued_answers.retain_mut(|answer| answer.poll_gone(cx).is_pending());
             self.drop_input_if_told(cx);
 
-            ready!(self.poll_stage_is_over(cx, timer));
+            ready!(self.poll_phase_is_over(cx, timer));
             match self.phase {
-                Phase::AwaitingFirstRequest | Phase::Serving => {
+                ConnectionPhase::AwaitingFirstRequest | ConnectionPhase::Serving => {
                     self.h2.graceful_shutdown();
                     self.claim.note_closing();
-                    self.phase = Phase::SentGoaway;
+                    self.phase = ConnectionPhase::SentGoaway;
                 }
-                Phase::SentGoaway => {
+                ConnectionPhase::SentGoaway => {
                     self.h2.abrupt_shutdown(Reason::NO_ERROR);
-                    self.phase = Phase::Flushing;
+                    self.phase = ConnectionPhase::Flushing;
                 }
-                Phase::Flushing => return Poll::Ready(End::Abandoned),
+                ConnectionPhase::Flushing => return Poll::Ready(End::Abandoned),
             }
             self.idle_since = None;
             // h2 writes the GOAWAY only when it is polled.
@@ -230,8 +230,8 @@ impl<'a> Connection<'a> {
         mut respond: SendResponse<Bytes>,
     ) {
         self.idle_since = None;
-        if self.phase == Phase::AwaitingFirstRequest {
-            self.phase = Phase::Serving;
+        if self.phase == ConnectionPhase::AwaitingFirstRequest {
+            self.phase = ConnectionPhase::Serving;
         }
         if respond.poll_reset(&mut self.h2_is_woken.context()).is_ready() {
             self.note_early_reset();
@@ -286,26 +286,27 @@ impl<'a> Connection<'a> {
 
     /// Resolves when the connection has been idle for as long as its phase allows, or when a stop
     /// or a hand-over finds it still taking streams. An eviction makes `timer` due at once.
-    fn poll_stage_is_over(
+    fn poll_phase_is_over(
         &mut self,
         cx: &mut Context<'_>,
         timer: &mut DeadlineTimer<'_>,
     ) -> Poll<()> {
-        let takes_streams = matches!(self.phase, Phase::AwaitingFirstRequest | Phase::Serving);
+        let takes_streams =
+            matches!(self.phase, ConnectionPhase::AwaitingFirstRequest | ConnectionPhase::Serving);
         let must_end = self.server.is_draining() || self.claim.socket().has_stopped_reading();
         if takes_streams && must_end {
             return Poll::Ready(());
         }
         // Until the drain, a new connection still gets to make the request that it was made for.
         let is_leaving = !self.server.is_ready() || self.server.is_handed_over();
-        if self.phase == Phase::Serving && is_leaving {
+        if self.phase == ConnectionPhase::Serving && is_leaving {
             return Poll::Ready(());
         }
         if !self.streams.is_empty() {
             return Poll::Pending;
         }
         // As HTTP/1 says `Connection: close`. A connection that keeps asking would never be idle.
-        if self.phase == Phase::Serving
+        if self.phase == ConnectionPhase::Serving
             && self.idle_since.is_none()
             && self.server.capacity.is_short_of_memory()
             && !self.claim.is_shared()
@@ -315,10 +316,12 @@ impl<'a> Connection<'a> {
         let since = *self.idle_since.get_or_insert_with(Instant::now);
         let active = self.server.active.load();
         let due = match self.phase {
-            Phase::AwaitingFirstRequest => self.server.head_due(since),
-            Phase::Serving => since + active.settings.keep_alive,
-            Phase::SentGoaway if !self.h2.has_streams() => since + GOAWAY_GRACE,
-            Phase::SentGoaway | Phase::Flushing => since + active.relay.body_idle,
+            ConnectionPhase::AwaitingFirstRequest => self.server.head_due(since),
+            ConnectionPhase::Serving => since + active.settings.keep_alive,
+            ConnectionPhase::SentGoaway if !self.h2.has_streams() => since + GOAWAY_GRACE,
+            ConnectionPhase::SentGoaway | ConnectionPhase::Flushing => {
+                since + active.relay.body_idle
+            }
         };
         timer.poll_due(cx, due)
     }

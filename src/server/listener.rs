@@ -111,9 +111,9 @@ impl Listener {
 
     fn set_up_tls(&mut self, settings: &ListenerTls, earlier: &[Self]) -> Result<(), StartError> {
         let certificates = match settings {
-            ListenerTls::Files(identity) => {
+            ListenerTls::Files(certificate) => {
                 let certificates = Certificates::new(format!("listener {}", self.address));
-                certificates.install(identity);
+                certificates.install(certificate);
                 certificates
             }
             ListenerTls::Acme(acme) => self.acme_certificates(acme, earlier)?,

@@ -108,10 +108,10 @@ impl Reloader {
         for (running, certificates) in self.started_with.listeners.iter().zip(&self.certificates) {
             let Some(certificates) = certificates else { continue };
             let Some(listener) = find_same(running, configured) else { continue };
-            if let Some(ListenerTls::Files(identity)) = &listener.tls
-                && identity.expired().is_none()
+            if let Some(ListenerTls::Files(certificate)) = &listener.tls
+                && certificate.expired().is_none()
             {
-                certificates.install(identity);
+                certificates.install(certificate);
             }
         }
     }

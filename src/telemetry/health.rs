@@ -37,7 +37,7 @@ pub struct Health {
 }
 
 /// A failure, as an operator is told of it.
-pub struct Trouble {
+pub struct Diagnosis {
     pub cause: &'static str,
     pub what: String,
     pub fix: &'static str,
@@ -63,7 +63,7 @@ pub enum Shape {
 }
 
 struct Listed {
-    latest: Trouble,
+    latest: Diagnosis,
     at: Instant,
     count: u64,
 }
@@ -95,11 +95,11 @@ impl Health {
         self.misses_in_a_row.fetch_add(1, Relaxed);
     }
 
-    pub fn record_failure(&self, trouble: Trouble, blame: Blame, shape: Shape, now: Instant) {
+    pub fn record_failure(&self, diagnosis: Diagnosis, blame: Blame, shape: Shape, now: Instant) {
         let mut by_cause = self.by_cause.lock();
-        let earlier = by_cause.get(trouble.cause).filter(|listed| self.is_listed(listed, now));
+        let earlier = by_cause.get(diagnosis.cause).filter(|listed| self.is_listed(listed, now));
         let count = earlier.map_or(0, |listed| listed.count) + 1;
-        by_cause.insert(trouble.cause, Listed { latest: trouble, at: now, count });
+        by_cause.insert(diagnosis.cause, Listed { latest: diagnosis, at: now, count });
         if blame == Blame::Route || (blame == Blame::RouteIfOrdinary && shape == Shape::Ordinary) {
             self.failures_in_a_row.fetch_add(1, Relaxed);
         }
@@ -132,7 +132,7 @@ impl Health {
     }
 }
 
-impl From<Failure> for Trouble {
+impl From<Failure> for Diagnosis {
     fn from(failure: Failure) -> Self {
         Self { cause: failure.describe().label, what: failure.to_string(), fix: failure.fix() }
     }
@@ -180,8 +180,8 @@ mod tests {
     fn a_cause_is_listed_for_an_hour_or_until_the_route_works() {
         let health = Health::default();
         let fail = |at| {
-            let trouble = Failure::NoCredentials.into();
-            health.record_failure(trouble, Blame::Route, Shape::Other, at);
+            let diagnosis = Failure::NoCredentials.into();
+            health.record_failure(diagnosis, Blame::Route, Shape::Other, at);
         };
         let count = |at| health.report("a", at)["failures"][0]["count"].as_u64();
         let start = Instant::now();

@@ -223,23 +223,23 @@ impl RouteTelemetry {
     }
 
     fn record_unsealed(&self, unsealed: Unsealed, status: StatusCode, shape: Shape) {
-        let trouble = unsealed.trouble(status);
-        self.count_error(trouble.cause);
+        let diagnosis = unsealed.diagnosis(status);
+        self.count_error(diagnosis.cause);
         if !self.is_configured() {
             return;
         }
         if let Some(requests) = self.unsealed_warnings.admit() {
             tracing::warn!(
                 route = self.name,
-                cause = trouble.cause,
+                cause = diagnosis.cause,
                 status = status.as_u16(),
                 requests,
-                fix = trouble.fix,
+                fix = diagnosis.fix,
                 "{}",
-                trouble.what
+                diagnosis.what
             );
         }
-        self.health.record_failure(trouble, unsealed.blame(), shape, Instant::now());
+        self.health.record_failure(diagnosis, unsealed.blame(), shape, Instant::now());
     }
 
     fn record_failure(&self, failure: Failure, shape: Shape) {

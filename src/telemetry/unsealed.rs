@@ -9,7 +9,7 @@ use http::{
     header::{CONTENT_TYPE, WWW_AUTHENTICATE},
 };
 
-use super::health::{Blame, Trouble};
+use super::health::{Blame, Diagnosis};
 use crate::header_value::is_media_type;
 
 /// A nonce and a tag. No sealed answer is shorter.
@@ -124,7 +124,7 @@ impl Unsealed {
         }
     }
 
-    pub fn trouble(self, status: StatusCode) -> Trouble {
+    pub fn diagnosis(self, status: StatusCode) -> Diagnosis {
         let (cause, what, fix) = match self {
             Self::Redirect => (
                 "gateway_redirect",
@@ -168,6 +168,6 @@ impl Unsealed {
                 "ask the gateway's operator to look in its log",
             ),
         };
-        Trouble { cause, what: format!("{what} ({})", status.as_u16()), fix }
+        Diagnosis { cause, what: format!("{what} ({})", status.as_u16()), fix }
     }
 }

@@ -40,7 +40,7 @@ pub const AGENT: &str = "oblivious-relay";
 pub struct Connector {
     pools: Arc<Pools>,
     transport: Arc<Transport>,
-    /// A hash of the identity that was given to `partitioned_by`, if one was.
+    /// A hash of the key that was given to `partitioned_by`, if one was.
     partition: Option<u64>,
 }
 
@@ -58,14 +58,14 @@ impl Connector {
 
     /// A connector with default settings, which trusts `extra_roots` besides the system's.
     pub fn trusting(pools: &Arc<Pools>, extra_roots: Vec<CertificateDer<'static>>) -> Self {
-        let tls = ClientTls { extra_roots, identity: None };
+        let tls = ClientTls { extra_roots, certificate: None };
         Self::new(pools, Arc::new(Transport { tls, ..Transport::default() }))
     }
 
-    /// Shares connections only with connectors that were given the same `identity`.
-    pub fn partitioned_by(self, identity: impl Hash) -> Self {
+    /// Shares connections only with connectors that were given the same `key`.
+    pub fn partitioned_by(self, key: impl Hash) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-        Self { partition: Some(HASHER.hash_one(identity)), ..self }
+        Self { partition: Some(HASHER.hash_one(key)), ..self }
     }
 
     pub fn upstream(&self, url: Url) -> Result<Upstream, UpstreamError> {

@@ -51,7 +51,7 @@ pub struct Dialler {
     resolver: Resolver,
     proxy: Option<Proxy>,
     /// The latest successful TLS handshake; `None` if its address is unknown or has failed since.
-    verified: Mutex<Option<Verified>>,
+    verified: Mutex<Option<ProvenAddress>>,
 }
 
 /// The versions of HTTP that a TLS handshake offers the server.
@@ -69,7 +69,7 @@ struct Proxy {
 
 /// Where and when the origin's certificate was shown.
 #[derive(Clone, Copy)]
-struct Verified {
+struct ProvenAddress {
     address: IpAddr,
     at: Instant,
 }
@@ -117,8 +117,8 @@ impl Dialler {
 
     /// Connects to the origin, with TLS if it is HTTPS.
     pub async fn connect(&self, offer: Offer) -> Result<Stream, UpstreamError> {
-        if let Some(identity) = &self.transport.tls.identity
-            && identity.expired().is_some()
+        if let Some(certificate) = &self.transport.tls.certificate
+            && certificate.expired().is_some()
         {
             return Err(UpstreamError::OwnCertificateExpired);
         }
@@ -137,7 +137,8 @@ impl Dialler {
         };
         let stream =
             finished.map_err(|error| tls_failure(&error).unwrap_or(UpstreamError::TlsProtocol))?;
-        *self.verified.lock() = address.map(|address| Verified { address, at: Instant::now() });
+        *self.verified.lock() =
+            address.map(|address| ProvenAddress { address, at: Instant::now() });
         Ok(Stream::tls(stream))
     }
 
@@ -247,7 +248,7 @@ impl Dialler {
     /// The address that has lately shown the origin's certificate, if there is one.
     fn verified_address(&self) -> Option<IpAddr> {
         match *self.verified.lock() {
-            Some(Verified { address, at }) if at.elapsed() < VERIFIED_FOR => Some(address),
+            Some(ProvenAddress { address, at }) if at.elapsed() < VERIFIED_FOR => Some(address),
             _ => None,
         }
     }
@@ -357,7 +358,7 @@ mod tests {
         let (other_service, port) = listener().await;
         let (dialler, lookups) = dialler(port, Some("127.0.0.0/8"), &[&["127.0.0.1"]]);
         *dialler.verified.lock() =
-            Some(Verified { address: [127, 0, 0, 2].into(), at: Instant::now() });
+            Some(ProvenAddress { address: [127, 0, 0, 2].into(), at: Instant::now() });
         assert_eq!(dialler.connect_without_tls().await.err(), Some(UpstreamError::Refused));
         assert_eq!(lookups.load(SeqCst), 0);
         // With the proven address gone, the new one must show the certificate first.

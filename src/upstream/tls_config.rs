@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustls::{ClientConfig, RootCertStore, client::WebPkiServerVerifier, sign::SingleCertAndKey};
 
-use super::verifier::Verifier;
+use super::verifier::CertificateVerifier;
 use crate::{
     config::ClientTls,
     failure::UpstreamError,
@@ -23,9 +23,9 @@ pub fn client_config(
         .map_err(|_| UpstreamError::TlsProtocol)?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    let mut config = match &settings.identity {
-        Some(identity) => {
-            let certificate = SingleCertAndKey::from(identity.certified.clone());
+    let mut config = match &settings.certificate {
+        Some(certificate) => {
+            let certificate = SingleCertAndKey::from(certificate.certified.clone());
             builder.with_client_cert_resolver(Arc::new(certificate))
         }
         None => builder.with_no_client_auth(),
@@ -35,7 +35,10 @@ pub fn client_config(
     Ok(config)
 }
 
-fn verifier(roots: &Arc<RootCertStore>, settings: &ClientTls) -> Result<Verifier, UpstreamError> {
+fn verifier(
+    roots: &Arc<RootCertStore>,
+    settings: &ClientTls,
+) -> Result<CertificateVerifier, UpstreamError> {
     let mut roots = roots.clone();
     if !settings.extra_roots.is_empty() {
         let issuers = settings.extra_roots.iter().filter(|root| may_issue(root));
@@ -44,5 +47,5 @@ fn verifier(roots: &Arc<RootCertStore>, settings: &ClientTls) -> Result<Verifier
     let by_chain = WebPkiServerVerifier::builder_with_provider(roots, CRYPTO.clone())
         .build()
         .map_err(|_| UpstreamError::TlsProtocol)?;
-    Ok(Verifier { by_chain, listed: settings.extra_roots.clone() })
+    Ok(CertificateVerifier { by_chain, listed: settings.extra_roots.clone() })
 }

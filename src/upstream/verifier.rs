@@ -17,13 +17,13 @@ use rustls::{
 };
 
 #[derive(Debug)]
-pub struct Verifier {
+pub struct CertificateVerifier {
     pub by_chain: Arc<WebPkiServerVerifier>,
     /// Certificates that the operator listed. A server that shows one of them needs no chain.
     pub listed: Vec<CertificateDer<'static>>,
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for CertificateVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,

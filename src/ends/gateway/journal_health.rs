@@ -7,7 +7,7 @@ use std::{
 
 use super::{refusal::Refusal, state_error::StateError};
 use crate::telemetry::{
-    health::{Blame, Health, Shape, Trouble},
+    health::{Blame, Diagnosis, Health, Shape},
     log::Throttle,
 };
 
@@ -34,12 +34,12 @@ impl JournalHealth {
         if let Some(failures) = WARNINGS.admit() {
             tracing::error!(reason = error.to_string(), failures, "sealed requests are refused");
         }
-        let trouble = Trouble {
+        let diagnosis = Diagnosis {
             cause: Refusal::JournalUnwritable.label(),
             what: "Sealed requests are refused, because they cannot be noted on disk".into(),
             fix: "check that the disk of --state-dir has room and can be written; the log names \
                   the file",
         };
-        self.writes.record_failure(trouble, Blame::Route, Shape::Other, Instant::now());
+        self.writes.record_failure(diagnosis, Blame::Route, Shape::Other, Instant::now());
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     failure::{Failure, UpstreamError},
     net::url::Url,
     telemetry::{
-        health::{Blame, Health, ORDINARY_LENGTH, Shape, Trouble},
+        health::{Blame, Diagnosis, Health, ORDINARY_LENGTH, Shape},
         log::Throttle,
     },
     upstream::{BufferedResponse, Connector, Pools, Upstream},
@@ -57,7 +57,7 @@ pub struct Mint {
 impl Mint {
     pub fn new(url: Url, extra_roots: Vec<CertificateDer<'static>>) -> Result<Self, UpstreamError> {
         let pools = Pools::new();
-        let tls = ClientTls { extra_roots, identity: None };
+        let tls = ClientTls { extra_roots, certificate: None };
         let transport = Transport { tls, idle: Some(MAX_IDLE), ..Transport::default() };
         let connector = Connector::new(&pools, Arc::new(transport));
         Ok(Self {
@@ -116,29 +116,37 @@ impl Mint {
     /// Tells the operator what an answer says of the mint.
     fn observe(&self, answer: &Result<BufferedResponse, UpstreamError>, shape: Shape) {
         self.is_up.store(answer.is_ok(), Relaxed);
-        let (trouble, blame, warnings) = match answer.as_ref().map(|answer| answer.status.as_u16())
+        let (diagnosis, blame, warnings) = match answer
+            .as_ref()
+            .map(|answer| answer.status.as_u16())
         {
             Ok(429) => {
                 let what = "The mint answered the gateway with 429".into();
-                let trouble = Trouble { cause: "mint_rate_limited", what, fix: RATE_LIMIT_FIX };
-                (trouble, Blame::Unknown, &self.rate_limit_warnings)
+                let diagnosis = Diagnosis { cause: "mint_rate_limited", what, fix: RATE_LIMIT_FIX };
+                (diagnosis, Blame::Unknown, &self.rate_limit_warnings)
             }
             Ok(status @ 502..=504) => {
                 let what = format!("The mint, or a proxy before it, answered with {status}");
-                let trouble = Trouble { cause: "mint_unavailable", what, fix: UNREACHABLE_FIX };
-                (trouble, Blame::RouteIfOrdinary, &self.failure_warnings)
+                let diagnosis = Diagnosis { cause: "mint_unavailable", what, fix: UNREACHABLE_FIX };
+                (diagnosis, Blame::RouteIfOrdinary, &self.failure_warnings)
             }
             // Any other error may be the mint's answer to a wallet's mistake.
             Ok(_) => return self.health.record_success(),
             Err(&error) => {
-                let trouble = Trouble { fix: UNREACHABLE_FIX, ..Failure::Mint(error).into() };
-                (trouble, Blame::of_upstream(error), &self.failure_warnings)
+                let diagnosis = Diagnosis { fix: UNREACHABLE_FIX, ..Failure::Mint(error).into() };
+                (diagnosis, Blame::of_upstream(error), &self.failure_warnings)
             }
         };
         if let Some(requests) = warnings.admit() {
-            tracing::warn!(cause = trouble.cause, requests, fix = trouble.fix, "{}", trouble.what);
+            tracing::warn!(
+                cause = diagnosis.cause,
+                requests,
+                fix = diagnosis.fix,
+                "{}",
+                diagnosis.what
+            );
         }
-        self.health.record_failure(trouble, blame, shape, Instant::now());
+        self.health.record_failure(diagnosis, blame, shape, Instant::now());
     }
 }
 

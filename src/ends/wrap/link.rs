@@ -12,7 +12,7 @@ use super::{
     relay::{GET_TIME, POST_TIME, Sealed},
     tries::SILENCE,
     trouble::{Kind, Trouble},
-    verifier::{Need, Verified, Verifier, check_clock, gateway_lag},
+    verifier::{Precondition, Verified, Verifier, check_clock, gateway_lag},
 };
 use crate::{
     ends::date::{self, MINUTE, Time},
@@ -71,11 +71,12 @@ impl Link {
 
     /// Seals a call that changes nothing, and once more if the gateway has a newer key.
     pub async fn ask(&self, call: &Call) -> Result<Response<Bytes>, Trouble> {
-        let need = if call.method == Method::GET { Need::Key } else { Need::KeyAndClock };
-        let verified = self.key_for(need).await?;
+        let precondition =
+            if call.method == Method::GET { Precondition::Key } else { Precondition::KeyAndClock };
+        let verified = self.key_for(precondition).await?;
         match self.ask_with(&verified, call).await {
             Err(refusal) if refusal.kind == Kind::KeyRefused => {
-                let newer = self.key_for(need).await?;
+                let newer = self.key_for(precondition).await?;
                 if newer.key == verified.key {
                     return Err(refusal);
                 }
@@ -112,12 +113,12 @@ impl Link {
         wrong_clock.map_or(answer, Err)
     }
 
-    pub async fn key_for(&self, need: Need) -> Result<Verified, Trouble> {
+    pub async fn key_for(&self, precondition: Precondition) -> Result<Verified, Trouble> {
         let mut key = self.key.lock().await;
         let now = date::now();
         if let Some(in_use) = key.as_mut()
             && date::for_request(now) < in_use.verified.until
-            && (need == Need::Key || in_use.verified.gateway_lag.is_some())
+            && (precondition == Precondition::Key || in_use.verified.gateway_lag.is_some())
         {
             if now.abs_diff(in_use.confirmed) < KEEP_RELAYS_COPY {
                 return Ok(in_use.verified.clone());
@@ -127,7 +128,7 @@ impl Link {
                 return Ok(in_use.verified.clone());
             }
         }
-        let verified = self.verifier.verify(&self.mint, need).await?;
+        let verified = self.verifier.verify(&self.mint, precondition).await?;
         *key = Some(KeyInUse { verified: verified.clone(), confirmed: now });
         Ok(verified)
     }

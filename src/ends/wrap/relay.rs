@@ -67,7 +67,7 @@ impl Relay {
         extra_roots: Vec<CertificateDer<'static>>,
         proxy: Option<Socks>,
     ) -> Result<Arc<Self>, UpstreamError> {
-        let tls = ClientTls { extra_roots, identity: None };
+        let tls = ClientTls { extra_roots, certificate: None };
         let transport = Transport {
             tls: tls.clone(),
             proxy,

@@ -18,7 +18,7 @@ use super::{
     terminal::tell,
     tries::{Persistence, first_answer},
     trouble::{Kind, Trouble},
-    verifier::{Need, Verified, Verifier},
+    verifier::{Precondition, Verified, Verifier},
 };
 use crate::{
     ends::{
@@ -75,7 +75,7 @@ impl Sealer {
         call: &Call,
     ) -> Result<Response<Bytes>, Trouble> {
         let finding = first_answer(&links, Persistence::Once, |link| {
-            self.watch(link, link.key_for(Need::KeyAndClock))
+            self.watch(link, link.key_for(Precondition::KeyAndClock))
         });
         let (first, verified) = finding.await?;
         links.rotate_left(first);

@@ -44,7 +44,7 @@ pub struct Verifier {
 
 /// What a call needs before it is sealed.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Need {
+pub enum Precondition {
     Key,
     KeyAndClock,
 }
@@ -74,14 +74,18 @@ impl Verifier {
         Self { relay, identities }
     }
 
-    pub(super) async fn verify(&self, mint: &Url, need: Need) -> Result<Verified, Trouble> {
+    pub(super) async fn verify(
+        &self,
+        mint: &Url,
+        precondition: Precondition,
+    ) -> Result<Verified, Trouble> {
         let Some(stored) = self.identities.get(mint) else {
             let (claim, own) = tokio::join!(self.claim(mint), OwnView::fetch(&self.relay, mint));
             return self.adopt(mint, &claim?, &own?).await;
         };
         let copy = self.relay.shared_copy(mint).await?;
         let untested = Claim { copy, entry: Value::Null, gateway_lag: None };
-        if need == Need::Key
+        if precondition == Precondition::Key
             && let Ok(verified) = untested.signed_by(stored)
         {
             return Ok(verified);
