@@ -172,6 +172,14 @@ class Sharing(unittest.TestCase):
                 self.assertEqual(failed - {"cut answer"}, failures)
                 self.assertEqual(visit("site.example"), f"site for {VISITOR}")
 
+    def test_a_slip_in_the_caddyfile_leaves_the_converted_file_alone(self) -> None:
+        write_caddyfile(blocks("caddy")[0])
+        convert_caddyfile()
+        good = Path("caddy.json").read_text()
+        write_caddyfile(blocks("caddy")[0].replace("skip_log", "skip_lgo"))
+        self.assertRaises(subprocess.CalledProcessError, convert_caddyfile)
+        self.assertEqual(Path("caddy.json").read_text(), good)
+
 
 class Status(unittest.TestCase):
     def test_a_gateway_that_is_down_behind_its_caddy(self) -> None:
