@@ -322,8 +322,8 @@ fn relay_problem(url: &Url, answer: &BufferedResponse) -> Option<Problem> {
     let detail = format!("at {url}, the relay answered {} ({status}) {said}", answer.status);
     let fix = match answer.status.as_u16() {
         403 => {
-            "the relay does not serve this gateway; add a route for it, or have it opt in to \
-             discovery"
+            "the relay does not serve this gateway; its operator can add a route for it, or the \
+             gateway can opt in to discovery"
         }
         404 | 405 => {
             "check the host and path of RELAY_URL against the relay's routes; for a mint, end \
