@@ -33,9 +33,9 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     RequestHead,
     cancel::{Resets, Unfinished},
-    cork::Corked,
     idle::{IdleClock, IdleTimeout},
     ping::{self, Pinger},
+    read_budget::ReadBudget,
     send_error::{Rejection, SendError},
     tls_error::ALERT_KIND,
     upload::Upload,
@@ -103,7 +103,7 @@ struct Held {
     _by_caller: Option<Arc<dyn Any + Send + Sync>>,
 }
 
-type Driver = h2::client::Connection<Corked<Stream>, Bytes>;
+type Driver = h2::client::Connection<ReadBudget<Stream>, Bytes>;
 
 impl Connection {
     pub async fn start(
@@ -361,7 +361,7 @@ async fn handshake(
         .max_concurrent_reset_streams(MAX_STREAMS as usize)
         .max_local_error_reset_streams(None)
         .enable_push(false)
-        .handshake(Corked::new(stream));
+        .handshake(ReadBudget::new(stream));
     let (sender, mut driver) = handshake.await.map_err(|error| failure(&error))?;
     poll_fn(|cx| poll_streams_allowed(cx, &mut driver)).await?;
     Ok((sender, driver))

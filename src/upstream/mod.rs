@@ -3,7 +3,6 @@
 mod buffered;
 mod cancel;
 mod client;
-mod cork;
 mod dial;
 mod download;
 mod egress;
@@ -15,6 +14,7 @@ mod open_sockets;
 mod ping;
 mod pool;
 mod pools;
+mod read_budget;
 mod request_head;
 mod resolve;
 mod retry;
