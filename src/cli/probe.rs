@@ -156,21 +156,26 @@ impl Probe {
 
     /// A gateway may answer for its own mint whatever the target names. So where the relay knows
     /// the target's mint, the request goes where a wallet's would: to the relay's URL with the
-    /// mint's origin appended. Gives what the chosen URL answers when asked for keys.
-    async fn choose_route(&mut self) -> Result<BufferedResponse, Problem> {
-        let given = self.get_keys(&self.relay).await?;
-        let Some(wallet) = &self.wallet else { return Ok(given) };
+    /// mint's origin appended. Gives what the chosen URL answers when asked for keys, if anything.
+    async fn choose_route(&mut self) -> Result<Option<BufferedResponse>, Problem> {
+        let given = match self.get_keys(&self.relay).await {
+            // A relay may drop everything but a POST.
+            Err(_) if self.keys.is_some() => return Ok(None),
+            given => given?,
+        };
+        let Some(wallet) = &self.wallet else { return Ok(Some(given)) };
         let url = wallet.relay.locate(&wallet.mint).await?;
         let for_mint = self.get_keys(&url).await?;
 
         // An origin that the user appended may be the mint's gateway, which has the same keys.
         let appended_to = wallet_url::split(self.relay.path()).ok().map(|(path, _)| path);
         let has_other_keys = has_keys(&given) && has_keys(&for_mint) && given.body != for_mint.body;
-        let is_another_mints = match appended_to {
-            Some("") => has_other_keys && url.path() != self.relay.path(),
-            _ => is_refusal(&for_mint, Failure::OtherMint),
-        };
-        if is_another_mints {
+        let names_another_gateway =
+            appended_to.is_some() && has_other_keys && url.path() != self.relay.path();
+        // At the root, an appended origin may name any route, not only the one that refused.
+        let names_another_route =
+            appended_to != Some("") && is_refusal(&for_mint, Failure::OtherMint);
+        if names_another_gateway || names_another_route {
             return Err(Problem::new(
                 format!("{} leads to another mint than {}", self.relay, self.target.origin),
                 "write --target with the mint's URL as its route has it, or add a route for it",
@@ -180,19 +185,19 @@ impl Probe {
             || is_trouble_on_a_route(&for_mint)
             || is_refusal(&given, Failure::NoRoute);
         if !is_the_way || appended_to.is_some() {
-            return Ok(given);
+            return Ok(Some(given));
         }
         self.relay = url;
-        Ok(for_mint)
+        Ok(Some(for_mint))
     }
 
     async fn fetch_keys(&mut self) -> Result<(PublicKey, String), Problem> {
-        let mut answer = self.choose_route().await?;
-        let mut url = self.relay.clone();
-        if let Some(keys) = &self.keys {
-            url = keys.clone();
-            answer = self.get_keys(&url).await?;
-        }
+        let from_relay = self.choose_route().await?;
+        let mut url = self.keys.clone().unwrap_or(self.relay.clone());
+        let mut answer = match from_relay {
+            Some(answer) if self.keys.is_none() => answer,
+            _ => self.get_keys(&url).await?,
+        };
         // Other relays serve no keys, and a wallet then asks the gateway itself.
         let is_unrouted = answer.status != 405 && answer.headers.contains_key("proxy-status");
         if self.keys.is_none() && answer.status.is_client_error() && !is_unrouted {

@@ -91,6 +91,29 @@ async fn probe_names_the_broken_hop() {
 }
 
 #[tokio::test]
+async fn with_keys_named_a_relay_need_not_answer_a_get() {
+    let gateway = Gateway::echo(Wire::Http1).await;
+    let relay = Gateway::start(Wire::Http1, async |request| {
+        (request.method() == "POST").then(|| respond(422, whole("unknown key")))
+    })
+    .await;
+    let probe = format!("probe {} {TARGET} --keys {}/keys", relay.origin(), gateway.origin());
+    Folder::new().run(&probe).await.expect(1, &["passed an answer back"]);
+}
+
+#[tokio::test]
+async fn a_relay_under_a_prefix_is_not_probed_at_another_mints_gateway() {
+    let (mint, other) = ("https://127.0.0.1:1", "https://127.0.0.1:2");
+    let relay = Gateway::with_overrides(Wire::Http1, move |head, _| {
+        let with_another_id = format!("x{}", &KEYS[1..]);
+        head.uri.path().contains(other).then(|| respond(200, whole(with_another_id)))
+    })
+    .await;
+    let probe = format!("probe {}/prefix/{other}/ --target {mint}/v1/keys", relay.origin());
+    Folder::new().run(&probe).await.expect(1, &["another mint"]);
+}
+
+#[tokio::test]
 async fn a_cipher_that_probe_lacks_is_named_and_not_called_broken() {
     let ml_kem = [&[1, 0, 0x41][..], &[7; 1184], &[0, 4, 0, 1, 0, 1]].concat();
     let gateway = Gateway::with_overrides(Wire::Http1, move |_, _| {
