@@ -177,8 +177,8 @@ def test_the_manuals_config_passes_check(tmp_path):
     manual = (ROOT / "docs" / "community-relay.md").read_text()
     [config] = re.findall(r"```yaml\n(# relay.yaml.*?)```", manual, re.DOTALL)
     (tmp_path / "relay.yaml").write_text(config)
-    assert "/mint-e" in run(BINARY, "check", "--config", tmp_path / "relay.yaml")
+    assert "mint-e.example" in run(BINARY, "check", "--config", tmp_path / "relay.yaml")
 
     [rehearsal] = re.findall(r"(?m)^ +acme: .*staging.*$", manual)
     (tmp_path / "relay.yaml").write_text(re.sub(r"(?m)^ +acme: .*$", rehearsal, config))
-    assert "/mint-e" in run(BINARY, "check", "--config", tmp_path / "relay.yaml")
+    assert "mint-e.example" in run(BINARY, "check", "--config", tmp_path / "relay.yaml")
