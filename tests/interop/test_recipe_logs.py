@@ -104,20 +104,17 @@ class RecipeLogs(unittest.TestCase):
         self.assertEqual(logged_addresses(recipes.front("haproxy"), relay), [])
 
     def test_debians_caddy(self) -> None:
-        self.assert_only_careless_recipes_log("caddy", "http.log")
+        self.assert_only_careless_recipes_log("caddy", " http.log")
 
     @unittest.skipUnless(NEW_CADDY.exists(), "micromamba installs Caddy 2.11")
     def test_caddy_2_11(self) -> None:
-        self.assert_only_careless_recipes_log(str(NEW_CADDY), "exclude")
+        self.assert_only_careless_recipes_log(
+            str(NEW_CADDY), " http.handlers.reverse_proxy"
+        )
 
-    def assert_only_careless_recipes_log(self, caddy: str, *needed: str) -> None:
+    def assert_only_careless_recipes_log(self, caddy: str, needed: str) -> None:
         [recipe] = sharing.blocks("caddy")
-        without = {
-            "exclude": recipe.replace("handlers.reverse_proxy", "other"),
-            "http.log": recipe.replace(" http.log", ""),
-            "handle_errors": recipe.replace("handle_errors", "handle /other"),
-        }
-        for text in [recipe, *(without[line] for line in needed)]:
+        for text in [recipe, recipe.replace(needed, "", 1)]:
             sharing.write_caddyfile(text)
             front = sharing.caddy("Caddyfile", program=caddy)
             found = logged_addresses(front, plain_relay())
