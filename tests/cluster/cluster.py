@@ -125,9 +125,12 @@ class Namespace:
         flags = (f"--timeout={PATIENCE}s", *flags)
         self.command("helm", *upgrade, *flags, given=json.dumps(values))
 
+    def all_pods(self, app: str = "oblivious-relay") -> list[Json]:
+        return self.get("pods", f"--selector=app.kubernetes.io/name={app}")["items"]
+
     def pods(self, app: str = "oblivious-relay") -> list[Json]:
         """Those that are ready, and not leaving."""
-        found = self.get("pods", f"--selector=app.kubernetes.io/name={app}")["items"]
+        found = self.all_pods(app)
         staying = [p for p in found if "deletionTimestamp" not in p["metadata"]]
         return [pod for pod in staying if is_ready(pod)]
 

@@ -42,7 +42,8 @@ def test_helm_test_passes_only_while_the_relay_and_its_gateway_answer(
     assert "healthy" in cluster.helm("test", "relay", "--logs").lower()
 
     cluster.kubectl("scale", f"deployment/{NAME}", "--replicas=0")
-    eventually("no pod", lambda: not cluster.pods())
+    # A leaving pod still answers, and the Service falls back on it.
+    eventually("no pod", lambda: not cluster.all_pods())
     with pytest.raises(Failed, match=f"cannot read http://{NAME}-status"):
         cluster.helm("test", "relay")
     gateway.shutdown()
